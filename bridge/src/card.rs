@@ -20,16 +20,17 @@ pub trait ApduChannel: Send {
     /// card says that it has not run the command, and gathers what `61xx` announces.
     async fn exchange(&mut self, apdu: &[u8]) -> Result<Response> {
         let mut command = Zeroizing::new(apdu.to_vec());
-        let (mut data, mut corrected) = (Vec::new(), false);
+        let (mut data, mut corrected, mut has_run) = (Vec::new(), false, false);
         for _ in 0..MAX_PARTS {
-            let response = self.transmit(&command).await?;
+            let response = self.transmit(&command).await;
+            let response = response.map_err(|e| if has_run { e.after_sending() } else { e })?;
             let next = match (response.status.bytes(), Command::parse(&command)) {
                 ([0x6C, le], Ok(sent)) if !corrected && response.data.is_empty() => {
                     corrected = true;
                     sent.with_short_le(le).encode().ok()
                 }
                 ([0x61, le], _) => {
-                    corrected = false;
+                    (corrected, has_run) = (false, true);
                     Command::get_response(plain_class(apdu), le).encode().ok()
                 }
                 _ => None,
@@ -41,9 +42,10 @@ pub trait ApduChannel: Send {
                 Some(next) => command = next.into(),
             }
         }
-        Err(ErrorKind::TooLong.with(format!(
+        let message = format!(
             "the card's answer goes on past the limit of {MAX_GATHERED} bytes or {MAX_PARTS} parts"
-        )))
+        );
+        Err(ErrorKind::TooLong.with(message).after_sending())
     }
 }
 

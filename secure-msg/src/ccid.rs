@@ -1,4 +1,6 @@
 //! Messages of the USB CCID specification 1.1, for APDU-level exchange.
+//!
+//! Abort (5.3.1) is left out: a command that is given up ends its session.
 
 use alloc::vec::Vec;
 
@@ -91,7 +93,8 @@ impl<'a> Message<'a> {
 
     fn response_kind(&self) -> u8 {
         match self.kind {
-            kind::POWER_ON | kind::XFR_BLOCK => kind::DATA_BLOCK,
+            kind::POWER_ON | kind::SECURE | kind::XFR_BLOCK => kind::DATA_BLOCK,
+            kind::SET_DATA_RATE => kind::DATA_RATE,
             kind::GET_PARAMETERS | kind::RESET_PARAMETERS | kind::SET_PARAMETERS => {
                 kind::PARAMETERS
             }
@@ -178,6 +181,8 @@ pub mod kind {
     pub const POWER_OFF: u8 = 0x63;
     /// `PC_to_RDR_GetSlotStatus`.
     pub const GET_SLOT_STATUS: u8 = 0x65;
+    /// `PC_to_RDR_Secure`.
+    pub const SECURE: u8 = 0x69;
     /// `PC_to_RDR_Escape`: carries a Direct class, instruction and data.
     pub const ESCAPE: u8 = 0x6B;
     /// `PC_to_RDR_GetParameters`.
@@ -186,6 +191,8 @@ pub mod kind {
     pub const RESET_PARAMETERS: u8 = 0x6D;
     /// `PC_to_RDR_XfrBlock`.
     pub const XFR_BLOCK: u8 = 0x6F;
+    /// `PC_to_RDR_SetDataRateAndClockFrequency`.
+    pub const SET_DATA_RATE: u8 = 0x73;
     /// `RDR_to_PC_DataBlock`.
     pub const DATA_BLOCK: u8 = 0x80;
     /// `RDR_to_PC_SlotStatus`.
@@ -194,6 +201,22 @@ pub mod kind {
     pub const PARAMETERS: u8 = 0x82;
     /// `RDR_to_PC_Escape`: carries a Direct status and data.
     pub const ESCAPE_REPLY: u8 = 0x83;
+    /// `RDR_to_PC_DataRateAndClockFrequency`.
+    pub const DATA_RATE: u8 = 0x84;
+}
+
+/// `bChainParameter` and `wLevelParameter` values: which block of an APDU a message holds.
+pub mod block {
+    /// All of it.
+    pub const WHOLE: u8 = 0x00;
+    /// Its start.
+    pub const FIRST: u8 = 0x01;
+    /// Its end.
+    pub const LAST: u8 = 0x02;
+    /// A block between those.
+    pub const MIDDLE: u8 = 0x03;
+    /// None: the message asks for the next.
+    pub const NEXT: u8 = 0x10;
 }
 
 /// `bError` values.
@@ -204,6 +227,8 @@ pub mod error {
     pub const BAD_LENGTH: u8 = 0x01;
     /// The reader has no such slot.
     pub const BAD_SLOT: u8 = 0x05;
+    /// The reader does not take this `wLevelParameter`.
+    pub const BAD_LEVEL: u8 = 0x08;
     /// This project's choice from the user-defined range: authenticate first.
     pub const DENIED: u8 = 0x81;
     /// Another command is running.

@@ -8,6 +8,9 @@ use core::fmt;
 
 use crate::{Endpoint, Error, Protocol};
 
+/// What class [`CC`](class::CC) puts around an APDU: its code byte and a CCID header.
+pub const CC_OVERHEAD: usize = 1 + Protocol::Ccid.header_len();
+
 pub(crate) const HEADER_LEN: usize = 4;
 pub(crate) const MAX_PAYLOAD: usize = 65_536;
 pub(crate) const SEALED: u8 = 0x20;

@@ -1,8 +1,8 @@
 //! The slot layer, which CCID and Direct's class `CC` share.
 
 use secure_msg::Protocol;
-use secure_msg::ccid::{self, Icc, Outcome, SlotChange, error, kind};
-use secure_msg::direct::{Status, class, control, item};
+use secure_msg::ccid::{self, Icc, Outcome, SlotChange, block, error, kind};
+use secure_msg::direct::{CC_OVERHEAD, Status, class, control, item};
 use zeroize::Zeroizing;
 
 use super::Reply;
@@ -11,12 +11,14 @@ use crate::{Error, ErrorKind, Result};
 
 /// How far slots are probed on a reader that does not tell how many it has.
 const MAX_PROBED: u8 = 16;
-/// What class `CC` puts around an APDU: its instruction byte and a CCID header.
-const CC_OVERHEAD: usize = 1 + Protocol::Ccid.header_len();
+/// The longest response APDU.
+const MAX_RESPONSE: usize = 65_538;
 
 struct Answer {
     icc: Icc,
     outcome: Outcome,
+    /// Which [`block`] of a response it is.
+    block: u8,
     data: Vec<u8>,
 }
 
@@ -158,20 +160,45 @@ impl Connection {
         Err(kind.with(format!("the card in slot {slot} {what}")).after_sending())
     }
 
+    /// A reader may give a long response in blocks, each of which is asked for (CCID 1.1, 6.2.1).
     async fn slot_command(&mut self, kind: u8, slot: u8, data: &[u8]) -> Result<Answer> {
         let command = self.next_ccid(kind, slot, data);
+        let mut answer = self.one_block(&command).await?;
+        match answer.block {
+            block::WHOLE => return Ok(answer),
+            block::FIRST if kind == kind::XFR_BLOCK => {}
+            _ => return Err(no_answer()),
+        }
+        while answer.block != block::LAST {
+            let mut command = self.next_ccid(kind, slot, &[]);
+            command.parameters[1] = block::NEXT;
+            let next = self.one_block(&command).await.map_err(Error::after_sending)?;
+            match (next.outcome, next.block) {
+                (Outcome::Failed(error::ICC_MUTE), _) => return Ok(next),
+                _ if answer.data.len() + next.data.len() > MAX_RESPONSE => return Err(no_answer()),
+                (Outcome::Done, block::MIDDLE) if !next.data.is_empty() => {}
+                (Outcome::Done, block::LAST) => {}
+                _ => return Err(no_answer()),
+            }
+            answer.data.extend(next.data);
+            (answer.icc, answer.block) = (next.icc, next.block);
+        }
+        Ok(answer)
+    }
+
+    async fn one_block(&mut self, command: &ccid::Message<'_>) -> Result<Answer> {
         let frame = match self.slots {
-            Protocol::Direct => self.class_cc(&command).await?,
-            _ => self.ccid(&command).await?,
+            Protocol::Direct => self.class_cc(command).await?,
+            _ => self.ccid(command).await?,
         };
         let reply = ccid::Message::parse(&frame).map_err(malformed)?;
-        // A chained block is a part, which must not pass for the whole response.
-        let is_part = reply.kind == kind::DATA_BLOCK && reply.parameters[2] != 0;
-        if !reply.answers(&command) || reply.outcome() == Outcome::MoreTime || is_part {
-            let message = "the reader's response does not answer the command; the session is over";
-            return Err(ErrorKind::Protocol.with(message).after_sending());
+        let (icc, outcome) = (reply.icc(), reply.outcome());
+        if !reply.answers(command) || outcome == Outcome::MoreTime {
+            return Err(no_answer());
         }
-        Ok(Answer { icc: reply.icc(), outcome: reply.outcome(), data: reply.data.to_vec() })
+        let has_data = (reply.kind, outcome) == (kind::DATA_BLOCK, Outcome::Done);
+        let block = if has_data { reply.parameters[2] } else { block::WHOLE };
+        Ok(Answer { icc, outcome, block, data: reply.data.to_vec() })
     }
 
     async fn class_cc(&mut self, command: &ccid::Message<'_>) -> Result<Vec<u8>> {
@@ -190,4 +217,9 @@ impl Connection {
 
 fn denied() -> Error {
     ErrorKind::Refused.with("the reader lets no host at its cards without a key")
+}
+
+fn no_answer() -> Error {
+    let message = "the reader's response does not answer the command; the session is over";
+    ErrorKind::Protocol.with(message).after_sending()
 }

@@ -1,7 +1,7 @@
 //! The slot layer, which CCID and Direct's class `CC` share.
 
 use secure_msg::ccid::{self, Icc, Outcome, SlotChange, error, kind};
-use secure_msg::direct::{Status, class};
+use secure_msg::direct::{CC_OVERHEAD, Status, class};
 use secure_msg::{Endpoint, Protocol};
 use zeroize::Zeroizing;
 
@@ -126,6 +126,8 @@ impl Firmware {
             }
             kind::POWER_OFF => Ok(Action::PowerOff),
             kind::POWER_ON if slot.present => Ok(Action::PowerOn),
+            // Every APDU fits one message, and a block must not run as if it were all.
+            kind::XFR_BLOCK if command.parameters[1..] != [0, 0] => Err(error::BAD_LEVEL),
             kind::XFR_BLOCK if command.data.len() < 4 => Err(error::BAD_LENGTH),
             kind::XFR_BLOCK if slot.powered => Ok(Action::Transmit(command.data.to_vec().into())),
             kind::POWER_ON | kind::XFR_BLOCK => Err(error::ICC_MUTE),
@@ -172,7 +174,7 @@ impl Firmware {
         outcome: Outcome,
         data: &[u8],
     ) {
-        let wrapping = if side == Protocol::Direct { 1 + Protocol::Ccid.header_len() } else { 0 };
+        let wrapping = if side == Protocol::Direct { CC_OVERHEAD } else { 0 };
         if data.len() + wrapping > side.max_payload(self.gate(side).is_sealing()) {
             return self.fail(side, command, error::OVERRUN);
         }
