@@ -19,8 +19,8 @@ pub(super) struct Engine {
     channel: Box<dyn ApduChannel>,
     /// A client card answers a reset with its next ClientHello.
     pub(super) client_hello: Vec<u8>,
-    /// Only a card that checks certificates wants the time, and no other is asked twice.
-    wants_time: bool,
+    /// Only such a card wants the time and explains its failures, and no other is asked twice.
+    may_use_certificates: bool,
     has_failed: bool,
     is_t0: bool,
     has_small_buffer: bool,
@@ -35,7 +35,7 @@ impl Engine {
         Self {
             channel,
             client_hello: Vec::new(),
-            wants_time: true,
+            may_use_certificates: true,
             has_failed: false,
             is_t0: false,
             has_small_buffer: false,
@@ -46,16 +46,16 @@ impl Engine {
     }
 
     pub(super) async fn tell_time(&mut self, server_name: &str) -> Result<()> {
-        if self.wants_time {
+        if self.may_use_certificates {
             self.apdus += 1;
-            self.wants_time = tls_se::set_context(&mut self.channel, server_name).await?;
+            self.may_use_certificates = tls_se::set_context(&mut self.channel, server_name).await?;
         }
         Ok(())
     }
 
     /// Puts the card's own account of a failure, if it gives one, in place of our guess.
     pub(super) async fn explain(&mut self, guess: Failure, peer: &mut Peer<'_>) -> Failure {
-        if !(std::mem::take(&mut self.has_failed) && self.wants_time) {
+        if !(std::mem::take(&mut self.has_failed) && self.may_use_certificates) {
             return guess;
         }
         let Some(text) = tls_se::failure(&mut self.channel, 0).await else { return guess };

@@ -3,11 +3,10 @@
 use tls_parser::{TlsClientHelloContents, TlsExtension, TlsVersion};
 
 use super::alert::{Alert, Failure};
-use super::record::{HANDSHAKE, HEADER_LEN, Inbox};
+use super::record::{HANDSHAKE, HEADER_LEN, Inbox, MAX_CONTENT};
 use crate::{ErrorKind, printable};
 
 const MAX_HELLO: usize = 64 * 1024;
-const MAX_FRAGMENT: usize = 16 * 1024;
 const CLIENT_HELLO: u8 = 1;
 const AES_128_CCM_SHA256: u16 = 0x1304;
 const P256: [u8; 2] = [0x00, 0x17];
@@ -41,11 +40,12 @@ impl Hello {
                     format!("a ClientHello of {len} bytes is over the limit of {MAX_HELLO}");
                 return Err(Alert::RECORD_OVERFLOW.after(ErrorKind::TooLong.with(message)));
             }
-            if body.len() == len && hello.parse().is_some() {
-                return Ok(hello);
+            // RFC 8446, 5.1: the keys change after it, so it must end its record.
+            if body.len() > len {
+                return Err(Alert::UNEXPECTED_MESSAGE.with("bytes follow the ClientHello"));
             }
-            if body.len() >= len {
-                return Err(Alert::DECODE_ERROR.with("the ClientHello is malformed"));
+            if body.len() == len {
+                return if hello.parse().is_some() { Ok(hello) } else { Err(malformed()) };
             }
         }
     }
@@ -54,7 +54,7 @@ impl Hello {
     pub(super) fn records(&self) -> impl Iterator<Item = Vec<u8>> {
         let record =
             |part: &[u8]| [&self.prefix[..], &(part.len() as u16).to_be_bytes(), part].concat();
-        self.message.chunks(MAX_FRAGMENT).map(record)
+        self.message.chunks(MAX_CONTENT).map(record)
     }
 
     pub(super) fn server_name(&self) -> Option<String> {
@@ -69,9 +69,7 @@ impl Hello {
 
     /// A card says no more than that it refuses. This tells what a PSK card would have missed.
     pub(super) fn explain_refusal(&self, is_too_large: bool) -> Failure {
-        let Some((hello, extensions)) = self.parse() else {
-            return Alert::DECODE_ERROR.with("the ClientHello is malformed");
-        };
+        let Some((hello, extensions)) = self.parse() else { return malformed() };
         let has = |test: fn(&TlsExtension<'_>) -> bool| extensions.iter().any(test);
         if !has(
             |e| matches!(e, TlsExtension::SupportedVersions(v) if v.contains(&TlsVersion::Tls13)),
@@ -131,6 +129,10 @@ impl Hello {
         }
         Some((hello, extensions))
     }
+}
+
+fn malformed() -> Failure {
+    Alert::DECODE_ERROR.with("the ClientHello is malformed")
 }
 
 fn has_p256_share(extension: &[u8]) -> bool {

@@ -24,6 +24,7 @@ mod pump;
 mod record;
 mod session;
 mod standalone;
+mod tickets;
 
 use std::net::SocketAddr;
 use std::sync::Arc;

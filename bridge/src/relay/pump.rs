@@ -13,7 +13,8 @@ use tokio::time::{Instant, sleep_until};
 
 use super::alert::{Alert, Failure};
 use super::pool::Lease;
-use super::record::{ALERT, APPLICATION_DATA, HANDSHAKE, Inbox, Outbox, Peer};
+use super::record::{ALERT, APPLICATION_DATA, HANDSHAKE, Inbox, MAX_CONTENT, Outbox, Peer};
+use super::tickets::Tickets;
 use crate::ErrorKind;
 
 /// A side that has this much unwritten is given no more.
@@ -26,9 +27,6 @@ const LAST_WORDS: Duration = Duration::from_secs(10);
 /// How long a pipe may stay silent once the peer has closed its connection.
 const PATIENCE: Duration = Duration::from_millis(500);
 pub(super) const SEALED_ALERT: usize = RECORD_OVERHEAD + 2;
-const MAX_CONTENT: usize = 16 * 1024;
-const NEW_SESSION_TICKET: u8 = 4;
-const KEY_UPDATE: u8 = 24;
 
 /// The plain side of a session.
 pub(super) struct Plain<'a> {
@@ -46,8 +44,7 @@ pub(super) struct Pump<'p, 'a, 'b> {
     sent_close: bool,
     has_lost_data: bool,
     plain_failure: Option<Failure>,
-    /// The header of a handshake message so far, and then how much of its body is still to come.
-    message: (Vec<u8>, usize),
+    tickets: Tickets,
 }
 
 impl<'p, 'a, 'b> Pump<'p, 'a, 'b> {
@@ -64,7 +61,7 @@ impl<'p, 'a, 'b> Pump<'p, 'a, 'b> {
             sent_close: false,
             has_lost_data: false,
             plain_failure: None,
-            message: (Vec::new(), 0),
+            tickets: Tickets::default(),
         }
     }
 
@@ -164,7 +161,7 @@ impl<'p, 'a, 'b> Pump<'p, 'a, 'b> {
                 return Err(Alert::RECORD_OVERFLOW
                     .with(format!("a record's content is over the limit of {MAX_CONTENT}")));
             }
-            _ if kind != HANDSHAKE && self.message != (Vec::new(), 0) => {
+            _ if kind != HANDSHAKE && self.tickets.is_in_message() => {
                 return Err(Alert::UNEXPECTED_MESSAGE
                     .with("a record came in the middle of a handshake message"));
             }
@@ -174,41 +171,19 @@ impl<'p, 'a, 'b> Pump<'p, 'a, 'b> {
             (ALERT, &[_, code]) => {
                 return Err(Failure::silent(format!("the peer sent {}", Alert(code))));
             }
-            (HANDSHAKE, _) => self.pass_over_tickets(&content)?,
+            // RFC 8446, 5.4.
+            (ALERT | HANDSHAKE, []) => {
+                return Err(
+                    Alert::UNEXPECTED_MESSAGE.with("an alert or a handshake record is empty")
+                );
+            }
+            (ALERT, _) => return Err(Alert::DECODE_ERROR.with("an alert is malformed")),
+            (HANDSHAKE, _) => self.tickets.pass_over(&content, self.card.is_client())?,
             _ => {
                 return Err(Alert::UNEXPECTED_MESSAGE.with(format!("a record has the type {kind}")));
             }
         }
         Ok(true)
-    }
-
-    /// Handshake messages are split and joined over records as the peer likes.
-    fn pass_over_tickets(&mut self, mut content: &[u8]) -> Result<(), Failure> {
-        let (header, body_left) = &mut self.message;
-        let is_client = self.card.is_client();
-        loop {
-            let skipped = content.len().min(*body_left);
-            *body_left -= skipped;
-            let [byte, rest @ ..] = &content[skipped..] else { return Ok(()) };
-            header.push(*byte);
-            content = rest;
-            match header[..] {
-                [NEW_SESSION_TICKET, high, middle, low] => {
-                    *body_left = u32::from_be_bytes([0, high, middle, low]) as usize;
-                    header.clear();
-                }
-                [NEW_SESSION_TICKET, ..] if is_client => {}
-                [KEY_UPDATE] => {
-                    return Err(Alert::UNEXPECTED_MESSAGE.with(
-                        "the peer sent a KeyUpdate, which the card cannot follow: connect again",
-                    ));
-                }
-                _ => {
-                    return Err(Alert::UNEXPECTED_MESSAGE
-                        .with("the peer sent a handshake message that the card cannot follow"));
-                }
-            }
-        }
     }
 
     async fn encrypt(&mut self) -> Result<bool, Failure> {

@@ -16,6 +16,8 @@ pub(super) const ALERT: u8 = 21;
 pub(super) const HANDSHAKE: u8 = 22;
 pub(super) const APPLICATION_DATA: u8 = 23;
 pub(super) const HEADER_LEN: usize = 5;
+pub(super) const MAX_CONTENT: usize = 16 * 1024;
+const MAX_PLAIN_RECORD: usize = HEADER_LEN + MAX_CONTENT;
 /// Small, as a thousand waiting clients each have one.
 const READ_SIZE: usize = 2048;
 /// How long a closing connection waits for the peer to take its last bytes.
@@ -87,11 +89,14 @@ impl<'a> Inbox<'a> {
     pub(super) fn record_len(&self) -> Result<Option<usize>, Failure> {
         match *self.bytes {
             [] | [20..=23] => Ok(None),
-            [20..=23, 3, _, high, low, ..] => {
+            [kind @ 20..=23, 3, _, high, low, ..] => {
                 let len = HEADER_LEN + usize::from(u16::from_be_bytes([high, low]));
-                if len > MAX_RECORD {
-                    let message =
-                        format!("a record of {len} bytes is over the limit of {MAX_RECORD}");
+                let is_plain = kind != APPLICATION_DATA;
+                if len > MAX_RECORD || (is_plain && len > MAX_PLAIN_RECORD) {
+                    let message = format!(
+                        "a record of {len} bytes is over the limit of {MAX_RECORD}, or \
+                         {MAX_PLAIN_RECORD} for a plain one"
+                    );
                     return Err(Alert::RECORD_OVERFLOW.after(ErrorKind::TooLong.with(message)));
                 }
                 Ok(Some(len).filter(|&len| len <= self.bytes.len()))

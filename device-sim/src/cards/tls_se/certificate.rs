@@ -58,6 +58,16 @@ fn failure(cause: impl ToString) -> Failure {
     cause.to_string().into()
 }
 
+/// rustls gives only a name for the fault of most self-signed certificates.
+fn tls_failure(cause: rustls::Error) -> Failure {
+    match cause.to_string() {
+        text if text.contains("CaUsedAsEndEntity") => {
+            "the peer's own certificate is marked as an authority: make it with CA:FALSE".into()
+        }
+        text => text.into(),
+    }
+}
+
 fn seconds(bytes: &[u8]) -> Result<u64, Failure> {
     // The year 36812: sums of such times cannot overflow.
     Ok(u64::from_be_bytes(bytes.try_into().map_err(failure)?).min(1 << 40))
@@ -198,7 +208,7 @@ impl Rustls {
     fn take_in(&mut self, mut record: &[u8]) -> Result<rustls::IoState, Failure> {
         loop {
             let count = self.0.read_tls(&mut record).map_err(failure)?;
-            let state = self.0.process_new_packets().map_err(failure)?;
+            let state = self.0.process_new_packets().map_err(tls_failure)?;
             if record.is_empty() || count == 0 {
                 return Ok(state);
             }

@@ -116,7 +116,8 @@ impl AwaitFinished {
             return Ok(State::AwaitFinished(self));
         };
         let (extensions, finished) = self.received.split_at(first_len);
-        Cursor(extensions).only_message(ENCRYPTED_EXTENSIONS)?;
+        let body = Cursor(extensions).only_message(ENCRYPTED_EXTENSIONS)?;
+        body.extensions()?.allow_only(&[SUPPORTED_GROUPS])?;
         self.transcript.add(extensions);
         if !same(finished, &self.secrets.server.finished(&self.transcript)) {
             return Err("the server's Finished is wrong".into());
@@ -134,6 +135,7 @@ fn server_point(hello: &[u8]) -> Result<&[u8], Failure> {
     body.take(2 + 32)?;
     let (session_id, suite, compression) = (body.vector(1)?, body.take(2)?, body.take(1)?);
     let extensions = body.extensions()?;
+    extensions.allow_only(&[KEY_SHARE, SUPPORTED_VERSIONS, PRE_SHARED_KEY])?;
     let mut share = extensions.require(KEY_SHARE)?;
     let agrees = session_id.is_empty()
         && suite == AES_128_CCM_SHA256

@@ -50,6 +50,15 @@ impl<'a> Extensions<'a> {
         }
     }
 
+    /// RFC 8446, 4.2: a client refuses an extension that it did not ask for.
+    pub(super) fn allow_only(&self, kinds: &[u8]) -> Result<(), Failure> {
+        let is_asked = |found: &[u8]| kinds.iter().any(|&kind| found == [0, kind]);
+        if self.0.iter().all(|(found, _)| is_asked(found)) {
+            return Ok(());
+        }
+        Err("the server sent an extension that was not asked for".into())
+    }
+
     pub(super) fn ends_with(&self, kind: u8) -> bool {
         self.0.last().is_some_and(|(found, _)| *found == [0, kind])
     }
