@@ -10,6 +10,7 @@ pub struct Error {
     message: String,
     may_have_run: bool,
     is_final: bool,
+    is_from_link: bool,
 }
 
 /// The kinds of [`Error`].
@@ -62,6 +63,7 @@ impl ErrorKind {
             message: message.into(),
             may_have_run: false,
             is_final: self == Self::KeyRefused,
+            is_from_link: false,
         }
     }
 }
@@ -75,6 +77,12 @@ impl Error {
     /// Whether the command had left, so that the card or the reader may have run it.
     pub fn may_have_run(&self) -> bool {
         self.may_have_run
+    }
+
+    /// Whether the link to the reader did not open or has broken. A card's refusal of its own keys
+    /// and a slow TLS peer have the same kinds as the reader's, and are told apart by this.
+    pub fn is_from_link(&self) -> bool {
+        self.is_from_link
     }
 
     /// Puts what was being done before the message.
@@ -94,6 +102,10 @@ impl Error {
     /// Trying again would not help, and might do harm.
     pub(crate) fn made_final(self) -> Self {
         Self { is_final: true, ..self }
+    }
+
+    pub(crate) fn of_link(self) -> Self {
+        Self { is_from_link: true, ..self }
     }
 
     pub(crate) fn is_final(&self) -> bool {

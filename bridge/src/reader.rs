@@ -1,7 +1,6 @@
 use std::fmt;
 use std::sync::{Arc, Mutex};
 
-use secure_msg::Key;
 use tokio::sync::{broadcast, mpsc, oneshot, watch};
 
 use crate::link::{self, Call, LinkInfo, Reply, Request, State};
@@ -27,9 +26,7 @@ impl Reader {
     /// Opens the reader that a [`Selector`] names, and authenticates if `options` has a key.
     pub async fn open(selector: &str, mut options: Options) -> Result<Self> {
         let selector: Selector = selector.parse()?;
-        if selector.is_simulator() {
-            options.key.get_or_insert_with(|| Key::new([0; 16]));
-        }
+        options.key = options.key.or_else(|| selector.default_key());
         Self::with_connector(selector.connector(&options).await?, options).await
     }
 
@@ -103,7 +100,7 @@ impl Reader {
 
     pub(crate) fn end(&self) -> Error {
         let down = self.0.state.borrow().down.clone();
-        down.unwrap_or_else(|| ErrorKind::Disconnected.with("the reader is closed").after_sending())
+        down.unwrap_or_else(|| link::closed().after_sending())
     }
 }
 

@@ -2,7 +2,7 @@ use std::fmt;
 use std::str::FromStr;
 
 use crate::transport::{self, Connector};
-use crate::{Error, ErrorKind, Options, Result};
+use crate::{Error, ErrorKind, Key, Options, Result};
 
 const KINDS: &str =
     "sim[:CARD], usb[:SERIAL], ble[:NAME-OR-ID], tcp:HOST:PORT, serial:PATH[@BAUD] or pcsc[:NAME]";
@@ -19,6 +19,11 @@ impl Selector {
     /// Whether this is the simulator inside this process.
     pub fn is_simulator(&self) -> bool {
         self.kind == "sim"
+    }
+
+    /// The key to use if none is given. Only the simulator inside this process has one.
+    pub fn default_key(&self) -> Option<Key> {
+        self.is_simulator().then(|| Key::new([0; 16]))
     }
 
     /// What opens transports to this reader. For `sim` it starts the simulator.

@@ -111,30 +111,27 @@ impl Device {
 
     pub(crate) async fn run(mut self, mut orders: mpsc::Receiver<Control>) {
         loop {
-            let working = self.work.iter().any(Option::is_some);
-            let due = self.line.next_due();
+            let extension = self.work.iter().any(Option::is_some).then_some(self.next_extension);
             tokio::select! {
-                            biased;
-                            order = orders.recv() => match order {
-                                Some(order) => {
-             self.handle_control(order);
-             self.present.send_replace(self.firmware.presence().collect());
-            }
-                                None => return,
-                            },
-                            (protocol, reply) = finished(&mut self.work) => {
-                                self.firmware.handle_card_reply(protocol, reply);
-                            }
-                            () = async { sleep_until(self.next_extension).await }, if working => {
-                                self.next_extension = Instant::now() + TIME_EXTENSION;
-                                self.firmware.handle_tick();
-                            }
-                            () = async { sleep_until(due.unwrap_or(self.next_extension)).await }, if due.is_some() => {}
+                biased;
+                order = orders.recv() => {
+                    let Some(order) = order else { return };
+                    self.handle_control(order);
+                    self.present.send_replace(self.firmware.presence().collect());
+                }
+                (protocol, reply) = finished(&mut self.work) => {
+                    self.firmware.handle_card_reply(protocol, reply);
+                }
+                () = reached(extension) => {
+                    self.next_extension = Instant::now() + TIME_EXTENSION;
+                    self.firmware.handle_tick();
+                }
+                () = reached(self.line.next_due()) => {}
                 input = next_input(&mut self.host) => match input {
-                                Some(input) => self.handle_input(input),
-                                None => self.drop_host(),
-                            },
-                        }
+                    Some(input) => self.handle_input(input),
+                    None => self.drop_host(),
+                },
+            }
             self.flush();
         }
     }
@@ -240,6 +237,13 @@ impl Device {
         self.line.clear();
         self.work = [None, None];
         self.firmware.handle_detach();
+    }
+}
+
+async fn reached(time: Option<Instant>) {
+    match time {
+        Some(time) => sleep_until(time).await,
+        None => pending().await,
     }
 }
 

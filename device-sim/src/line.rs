@@ -40,7 +40,7 @@ impl Line {
             }
             match fault.action {
                 Action::Drop => copies = 0,
-                Action::Repeat => copies *= 2,
+                Action::Repeat => copies = QUEUE.min(2 * copies),
                 Action::Swap => is_held = self.swapped[at].is_none(),
                 Action::Change => {
                     let bit = (fault.next_random() % (8 * frame.bytes.len() as u64)) as usize;
@@ -54,7 +54,7 @@ impl Line {
             self.swapped[at] = Some(frame);
             return Ok(());
         }
-        for frame in std::iter::repeat_n(frame, copies.min(QUEUE)).chain(self.swapped[at].take()) {
+        for frame in std::iter::repeat_n(frame, copies).chain(self.swapped[at].take()) {
             let due = self.arrival(&frame, delay);
             self.queues[at].push_back((due, frame));
         }
@@ -68,8 +68,9 @@ impl Line {
         };
         let behind = self.queues[frame.endpoint as usize].back().and_then(|(due, _)| *due);
         let ready = behind.unwrap_or(self.start).max(Instant::now() + delay);
-        let event = (ready - self.start).as_nanos() / interval.as_nanos();
-        Some(self.start + interval * (event as u32 + frame.bytes.len().div_ceil(packet) as u32))
+        let since_event = ((ready - self.start).as_nanos() % interval.as_nanos()) as u64;
+        let events = frame.bytes.len().div_ceil(packet) as u32;
+        Some(ready - Duration::from_nanos(since_event) + interval * events)
     }
 
     pub(crate) fn next_due(&self) -> Option<Instant> {

@@ -4,6 +4,7 @@
 //! every byte after the start byte.
 
 use alloc::vec::Vec;
+use core::time::Duration;
 
 use bytes::{Buf, BytesMut};
 
@@ -19,6 +20,9 @@ const SLOT_CHANGE: u8 = 0x83;
 
 /// The CCID control request that starts the protocol, with slot changes turned on.
 pub const SET_CONFIGURATION: [u8; 10] = [0x09, 0, 0, 0, 0, 0x01, 0, 0, 0, 0x01];
+
+/// How long a noisy line is quiet in mid-frame before it is time to [`Decoder::resynchronise`].
+pub const QUIET: Duration = Duration::from_millis(50);
 
 /// What travels on the stream.
 #[derive(Clone, PartialEq, Eq, Debug)]

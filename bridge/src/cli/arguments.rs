@@ -7,9 +7,16 @@ use std::time::Duration;
 
 use cardbridge::{ErrorKind, Key, KeyIndex, Options, Protocol, Reader, Result, Slot};
 use clap::{ArgAction, Args, Parser, Subcommand, ValueEnum};
+use futures_util::future::join_all;
+use tokio::time::{sleep, timeout};
 
 use crate::trace::{Recorder, Trace};
 use crate::{apdu, conform, control, input, key, list, pcsc, provision, relay, scp03};
+
+/// A slow card holds up the exit no longer than this.
+const CLOSE_TIME: Duration = Duration::from_secs(3);
+/// A BLE connection that was given up half-way disconnects from a task of its own.
+const BLE_GOODBYE: Duration = Duration::from_millis(200);
 
 /// Talk to a smart-card reader over a sealed link, and relay TLS to the cards in it.
 #[derive(Parser)]
@@ -154,6 +161,10 @@ impl Global {
         Ok(selector)
     }
 
+    pub(crate) fn uses_ble(&self) -> bool {
+        self.selectors().iter().any(|selector| selector.trim().to_lowercase().starts_with("ble"))
+    }
+
     pub(crate) fn key(&self) -> Result<Option<Key>> {
         let read = || {
             let bytes =
@@ -201,6 +212,9 @@ impl Global {
 
     /// For the next reader to be opened.
     pub(crate) fn recorder(&self) -> Result<Option<Recorder>> {
+        if self.trace_data && self.trace_file.is_none() {
+            return Err(ErrorKind::Usage.with("--trace-data needs --trace FILE"));
+        }
         if let (Some(path), None) = (&self.trace_file, self.trace.get()) {
             let _ = self.trace.set(Arc::new(Trace::create(path, self.trace_data)?));
         }
@@ -232,7 +246,11 @@ impl Global {
 
     /// A BLE reader would stay connected to this computer if the process merely ended.
     pub(crate) async fn close_readers(&self) {
-        futures_util::future::join_all(self.opened.take().iter().map(Reader::close)).await;
+        let readers = self.opened.take();
+        let _ = timeout(CLOSE_TIME, join_all(readers.iter().map(Reader::close))).await;
+        if self.uses_ble() {
+            sleep(BLE_GOODBYE).await;
+        }
     }
 
     /// The slot for APDUs.

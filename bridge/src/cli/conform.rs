@@ -3,7 +3,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use cardbridge::conform::{self, Finding, Verdict};
-use cardbridge::{ErrorKind, Key, Result, Selector};
+use cardbridge::{ErrorKind, Result, Selector};
 use quick_junit::{NonSuccessKind, Report, TestCase, TestCaseStatus, TestSuite};
 use serde_json::{Value, json};
 
@@ -25,14 +25,11 @@ pub(crate) struct Arguments {
 
 pub(crate) async fn run(global: &Global, arguments: &Arguments) -> Result<()> {
     let selector: Selector = global.selector()?.parse()?;
-    let mut options = global.options()?.timeout(global.timeout.unwrap_or(Duration::from_secs(2)));
-    if !global.has_key() {
-        if !selector.is_simulator() {
-            return Err(ErrorKind::Usage
-                .with("the checks need the reader's key: give --key-file or CARDBRIDGE_KEY"));
-        }
-        options = options.key(Key::new([0; 16]));
-    }
+    let key = global.key()?.or(selector.default_key()).ok_or_else(|| {
+        ErrorKind::Usage.with("the checks need the reader's key: give --key-file or CARDBRIDGE_KEY")
+    })?;
+    let options =
+        global.options()?.key(key).timeout(global.timeout.unwrap_or(Duration::from_secs(2)));
     let create = |path: &PathBuf| File::create(path).map_err(|cause| bad(path.display(), cause));
     let junit = arguments.junit.as_ref().map(create).transpose()?;
     let connector = selector.connector(&options).await?;

@@ -10,7 +10,8 @@ use secure_msg::hex;
 use zeroize::Zeroizing;
 
 pub(crate) const MAX_SECRET_FILE: u64 = 4 * 1024;
-pub(crate) const MAX_SCRIPT: u64 = 64 * 1024 * 1024;
+/// One byte long, so that a binary file does not swell.
+const UNDECODABLE: char = '\0';
 
 pub(crate) type Bytes = Zeroizing<Vec<u8>>;
 pub(crate) type Text = Zeroizing<String>;
@@ -26,47 +27,59 @@ pub(crate) fn variable(name: &str) -> Option<Text> {
 }
 
 /// `-` is stdin.
-pub(crate) fn read(path: &Path, limit: u64) -> Result<Bytes> {
-    // Room for a whole secret, since growing would leave copies of it behind.
-    let mut bytes = Zeroizing::new(Vec::with_capacity(MAX_SECRET_FILE as usize + 1));
-    let read = if path == Path::new("-") {
-        io::stdin().take(limit + 1).read_to_end(&mut bytes)
-    } else {
-        File::open(path).and_then(|file| file.take(limit + 1).read_to_end(&mut bytes))
-    };
-    match read {
-        Err(cause) => Err(bad(path.display(), format_args!("cannot be read: {cause}"))),
-        Ok(len) if len as u64 > limit => {
-            let limit = match limit >> 20 {
-                0 => format!("{} KiB", limit >> 10),
-                mebibytes => format!("{mebibytes} MiB"),
-            };
-            Err(bad(path.display(), format_args!("it is over the limit of {limit}")))
-        }
-        Ok(_) => Ok(bytes),
-    }
+pub(crate) fn name(path: &Path) -> impl Display {
+    if path == Path::new("-") { Path::new("stdin") } else { path }.display()
 }
 
-/// UTF-8, UTF-16 or UTF-32, with or without a BOM. Other bytes are replaced, so that a comment in
-/// a legacy encoding does no harm.
+pub(crate) fn read(path: &Path, limit: u64) -> Result<Bytes> {
+    let unreadable = |cause| bad(name(path), format_args!("cannot be read: {cause}"));
+    let (source, size): (Box<dyn Read>, _) = if path == Path::new("-") {
+        (Box::new(io::stdin()), 0)
+    } else {
+        let file = File::open(path).map_err(unreadable)?;
+        let facts = file.metadata().ok().filter(|facts| facts.is_file());
+        (Box::new(file), facts.map_or(0, |facts| facts.len()))
+    };
+    if size <= limit {
+        // Room for all of it, since growing would leave copies of a secret behind.
+        let mut bytes = Bytes::new(Vec::with_capacity(size.max(MAX_SECRET_FILE) as usize + 1));
+        if source.take(limit + 1).read_to_end(&mut bytes).map_err(unreadable)? as u64 <= limit {
+            return Ok(bytes);
+        }
+    }
+    let limit = match limit >> 20 {
+        0 => format!("{} KiB", limit >> 10),
+        mebibytes => format!("{mebibytes} MiB"),
+    };
+    Err(bad(name(path), format_args!("it is over the limit of {limit}")))
+}
+
+/// UTF-8, UTF-16 or UTF-32, with or without a BOM. Other bytes become [`UNDECODABLE`], so that a
+/// comment in a legacy encoding does no harm.
 pub(crate) fn decode(bytes: &[u8]) -> Text {
-    let utf16 = |unit: fn([u8; 2]) -> u16| {
+    let mut text = Text::new(String::with_capacity(bytes.len()));
+    let utf16 = |text: &mut String, unit: fn([u8; 2]) -> u16| {
         let (units, rest) = bytes.as_chunks();
-        let decoded = char::decode_utf16(units.iter().copied().map(unit)).map(Result::ok);
-        decoded.chain(rest.iter().map(|_| None)).map(|c| c.unwrap_or('\u{FFFD}')).collect()
+        let decoded = char::decode_utf16(units.iter().copied().map(unit));
+        text.extend(decoded.map(|c| c.unwrap_or(UNDECODABLE)));
+        text.extend(rest.first().map(|_| UNDECODABLE));
     };
-    let utf32 = |unit: fn([u8; 4]) -> u32| {
+    let utf32 = |text: &mut String, unit: fn([u8; 4]) -> u32| {
         let (units, rest) = bytes.as_chunks();
-        let decoded = units.iter().map(|&four| char::from_u32(unit(four)));
-        decoded.chain(rest.iter().map(|_| None)).map(|c| c.unwrap_or('\u{FFFD}')).collect()
+        text.extend(units.iter().map(|&four| char::from_u32(unit(four)).unwrap_or(UNDECODABLE)));
+        text.extend(rest.first().map(|_| UNDECODABLE));
     };
-    Zeroizing::new(match bytes {
-        [0xFF, 0xFE, 0, 0, ..] => utf32(u32::from_le_bytes),
-        [0, 0, 0xFE, 0xFF, ..] => utf32(u32::from_be_bytes),
-        [0xFF, 0xFE, ..] | [1..=0x7F, 0, ..] => utf16(u16::from_le_bytes),
-        [0xFE, 0xFF, ..] | [0, 1..=0x7F, ..] => utf16(u16::from_be_bytes),
-        _ => String::from_utf8_lossy(bytes).into_owned(),
-    })
+    match bytes {
+        [0xFF, 0xFE, 0, 0, ..] => utf32(&mut text, u32::from_le_bytes),
+        [0, 0, 0xFE, 0xFF, ..] => utf32(&mut text, u32::from_be_bytes),
+        [0xFF, 0xFE, ..] | [1..=0x7F, 0, ..] => utf16(&mut text, u16::from_le_bytes),
+        [0xFE, 0xFF, ..] | [0, 1..=0x7F, ..] => utf16(&mut text, u16::from_be_bytes),
+        _ => bytes.utf8_chunks().for_each(|chunk| {
+            text.push_str(chunk.valid());
+            text.extend(chunk.invalid().first().map(|_| UNDECODABLE));
+        }),
+    }
+    text
 }
 
 /// Each line with its number, trimmed. A line ends with LF, CRLF or CR.
@@ -131,9 +144,13 @@ pub(crate) fn pin(file: Option<&Path>, flag: &str, name: &str, prompt: &str) -> 
         let mut lines =
             raw_lines(&text).filter(|(_, line)| !line.is_empty() && !line.starts_with('#'));
         return match (lines.next(), lines.next()) {
-            (Some((_, line)), None) => {
-                Ok(line.split(" #").next().unwrap_or(line).trim().to_owned().into())
-            }
+            (Some((_, line)), None) => match line.split(" #").next().unwrap_or(line).trim() {
+                // A guess at its encoding would cost the card a try.
+                pin if pin.contains(UNDECODABLE) => {
+                    Err(bad(path.display(), "the PIN is not readable text: save it as UTF-8"))
+                }
+                pin => Ok(pin.to_owned().into()),
+            },
             (None, _) => Err(bad(path.display(), "it holds no PIN")),
             (_, Some((number, _))) => {
                 Err(bad(format_args!("{}, line {number}", path.display()), "a PIN is one line"))

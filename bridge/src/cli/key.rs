@@ -80,7 +80,7 @@ fn make_durable(path: &Path) -> io::Result<()> {
 
 async fn change(global: &Global, index: KeyIndex, path: &Path) -> Result<()> {
     let selector: Selector = global.selector()?.parse()?;
-    let admin_key = global.key()?.or(selector.is_simulator().then(|| Key::new([0; 16])));
+    let admin_key = global.key()?.or(selector.default_key());
     let admin_key =
         admin_key.ok_or_else(|| ErrorKind::Usage.with("give the admin key with --key-file"))?;
     if path == Path::new("-") || (path.exists() && !path.is_file()) {

@@ -20,6 +20,7 @@ mod pcsc;
 mod provision;
 mod relay;
 mod scp03;
+mod script;
 mod signals;
 mod trace;
 mod watch;
@@ -33,21 +34,22 @@ use tracing::Level;
 use tracing_subscriber::filter::Targets;
 use tracing_subscriber::prelude::*;
 
-use arguments::{Arguments, Command, TlsSeCommand};
+use arguments::{Arguments, Command, Global, TlsSeCommand};
+use signals::Signals;
 
 fn main() -> ExitCode {
-    let arguments = Arguments::parse();
-    start_log(arguments.global.verbose);
+    let Arguments { global, command } = Arguments::parse();
+    start_log(global.verbose);
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();
     let result =
         runtime.map_err(|cause| ErrorKind::Io.with(cause.to_string())).and_then(|runtime| {
-            let result = runtime.block_on(run(arguments));
+            let result = runtime.block_on(run_and_close(&global, command));
             // A read of stdin cannot be cancelled, and must not hold up the exit.
             runtime.shutdown_background();
             result
         });
     let Err(error) = result else { return ExitCode::SUCCESS };
-    output::note(format_args!("error: {error}{}", hint(&error)));
+    output::note(format_args!("error: {error}{}", hint(&error, &global)));
     ExitCode::from(match error.kind() {
         ErrorKind::Usage | ErrorKind::PlainNotAllowed => 2,
         ErrorKind::KeyRefused | ErrorKind::Integrity => 3,
@@ -55,43 +57,57 @@ fn main() -> ExitCode {
     })
 }
 
-async fn run(Arguments { global, command }: Arguments) -> Result<()> {
-    let result = match command {
-        #[cfg(feature = "sim")]
-        Command::Demo => demo::run(&global).await,
-        Command::List(arguments) => list::run(&global, &arguments).await,
-        Command::Control(command) => control::run(&global, command).await,
-        Command::Key(command) => key::run(&global, &command).await,
-        Command::Pcsc(arguments) => pcsc::run(&global, &arguments).await,
-        Command::Completions { shell } => manual::completions(shell),
-        Command::Man { folder } => manual::man(folder.as_deref()),
-        Command::Conform(arguments) => conform::run(&global, &arguments).await,
-        Command::Trace { file } => trace::print(&file, global.json),
-        Command::Scp03(arguments) => scp03::run(&global, &arguments).await,
-        Command::Info => info::run(&global).await,
-        Command::Watch => watch::run(&global).await,
-        Command::Apdu(arguments) => apdu::run(&global, &arguments).await,
-        Command::Serve(arguments) => relay::serve(&global, &arguments).await,
-        Command::Connect(arguments) => relay::connect(&global, &arguments).await,
-        Command::TlsSe(TlsSeCommand::Provision(arguments)) => {
-            provision::run(&global, &arguments).await
-        }
+/// Services catch signals themselves. Other commands die of them, but let go of a BLE reader first.
+async fn run_and_close(global: &Global, command: Command) -> Result<()> {
+    let is_service = matches!(
+        command,
+        Command::Watch | Command::Serve(_) | Command::Connect(_) | Command::Pcsc(_)
+    );
+    let end = tokio::select! {
+        // In this order, so that no signal is caught until files and PINs have been read.
+        biased;
+        result = run(global, command) => Ok(result),
+        stop = async { Signals::catch().next().await }, if global.uses_ble() && !is_service => Err(stop),
     };
     global.close_readers().await;
-    result
+    end.unwrap_or_else(|stop| Err(stop.end_process()))
+}
+
+async fn run(global: &Global, command: Command) -> Result<()> {
+    match command {
+        #[cfg(feature = "sim")]
+        Command::Demo => demo::run(global).await,
+        Command::List(arguments) => list::run(global, &arguments).await,
+        Command::Info => info::run(global).await,
+        Command::Watch => watch::run(global).await,
+        Command::Apdu(arguments) => apdu::run(global, &arguments).await,
+        Command::Serve(arguments) => relay::serve(global, &arguments).await,
+        Command::Connect(arguments) => relay::connect(global, &arguments).await,
+        Command::TlsSe(TlsSeCommand::Provision(arguments)) => {
+            provision::run(global, &arguments).await
+        }
+        Command::Control(command) => control::run(global, command).await,
+        Command::Key(command) => key::run(global, &command).await,
+        Command::Pcsc(arguments) => pcsc::run(global, &arguments).await,
+        Command::Scp03(arguments) => scp03::run(global, &arguments).await,
+        Command::Conform(arguments) => conform::run(global, &arguments).await,
+        Command::Trace { file } => trace::print(&file, global.json),
+        Command::Completions { shell } => manual::completions(shell),
+        Command::Man { folder } => manual::man(folder.as_deref()),
+    }
 }
 
 /// The library knows no flags, so the cures that need one are named here.
-fn hint(error: &Error) -> &'static str {
+fn hint(error: &Error, global: &Global) -> &'static str {
     match error.kind() {
-        ErrorKind::PlainNotAllowed if error.to_string().contains("no reader key") => {
+        ErrorKind::PlainNotAllowed if !global.has_key() => {
             "\nGive the key with --key-file or CARDBRIDGE_KEY, or accept that with --allow-plain."
         }
         ErrorKind::PlainNotAllowed => "\nTo accept that, add --allow-plain.",
-        ErrorKind::KeyRefused if error.to_string().starts_with("the reader") => {
+        ErrorKind::KeyRefused if error.is_from_link() => {
             "\nCheck --key-file or CARDBRIDGE_KEY, and add --admin if it is the admin key."
         }
-        ErrorKind::Timeout if error.to_string().contains("the reader") => {
+        ErrorKind::Timeout if error.is_from_link() => {
             "\nFor a slow reader or card, raise --timeout."
         }
         _ => "",

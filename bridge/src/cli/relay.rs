@@ -114,6 +114,13 @@ pub(crate) async fn connect(global: &Global, arguments: &Connect) -> Result<()> 
         return run_service(global, &selectors, listen, &arguments.service, options, |_, _| ())
             .await;
     }
+    if let Service { queue: Some(_), .. }
+    | Service { idle: Some(_), .. }
+    | Service { drain: Some(_), .. }
+    | Service { metrics: Some(_), .. } = arguments.service
+    {
+        return Err(ErrorKind::Usage.with("--queue, --idle, --drain and --metrics need --listen"));
+    }
     let session = async {
         let (relay, _) = start(global, &selectors, &arguments.service, options, false).await?;
         let report = relay.connect(tokio::io::stdin(), tokio::io::stdout()).await;
@@ -155,6 +162,8 @@ async fn run_service(
     ready: impl FnOnce(&Relay, SocketAddr),
 ) -> Result<()> {
     let mut signals = Signals::catch();
+    // The usual limit of 1,024 descriptors is less than a full queue needs.
+    let _ = rlimit::increase_nofile_limit(u64::MAX);
     let is_json = global.json;
     let metrics = Metrics::default();
     let counter = metrics.clone();

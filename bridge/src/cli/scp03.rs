@@ -5,7 +5,7 @@ use cardbridge::{Card, ErrorKind, Result};
 use secure_msg::hex::Hex;
 use serde_json::{Value, json};
 
-use crate::apdu::{self, Script};
+use crate::apdu;
 use crate::arguments::Global;
 use crate::control::bytes;
 use crate::input::{self, bad};
@@ -112,9 +112,7 @@ pub(crate) async fn run(global: &Global, arguments: &Arguments) -> Result<()> {
     };
     let done = |text: String| if global.json { say(json!({ "done": text })) } else { say(text) };
     match &arguments.command {
-        Command::Apdu(apdus) => {
-            Script::read(apdus)?.send(&mut open().await?, apdus.raw, global.json).await
-        }
+        Command::Apdu(apdus) => apdus.script()?.send(&mut open().await?, global.json).await,
         Command::Info => info(global, open().await?).await,
         Command::PutKey { new_kvn, new_keys_file, new_master_key_file, replace } => {
             let given = new_keys_file.as_deref().map(key_set).transpose()?;

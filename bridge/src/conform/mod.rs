@@ -13,7 +13,7 @@ use secure_msg::Protocol;
 use tokio::time::{Instant, timeout};
 
 use crate::transport::Connector;
-use crate::{ErrorKind, Options, Result};
+use crate::{Error, ErrorKind, Options, Result};
 use checks::Check;
 use probe::{Probe, Stop};
 
@@ -107,7 +107,7 @@ pub async fn run(
             continue;
         }
         let mut probe = Probe::new(connector, options, protocol, key.clone());
-        let missing = probe.look().await?;
+        let missing = probe.look().await.map_err(Error::of_link)?;
         is_any_there |= missing.is_none();
         let mut diagnosis = None;
         for check in wanted {
@@ -128,7 +128,7 @@ pub async fn run(
         absence = absence.or(missing);
     }
     match absence {
-        Some(cause) if !is_any_there => Err(cause),
+        Some(cause) if !is_any_there => Err(cause.of_link()),
         _ if findings.is_empty() => Err(ErrorKind::Usage.with("no check has that in its name")),
         _ => Ok(findings),
     }

@@ -6,11 +6,11 @@ mod setup;
 mod slots;
 mod state;
 
-use std::future::pending;
+use std::pin::pin;
 use std::time::Duration;
 
 use tokio::sync::{broadcast, mpsc, oneshot, watch};
-use tokio::time::{Instant, sleep, sleep_until};
+use tokio::time::{Instant, sleep};
 use zeroize::Zeroizing;
 
 use connection::Connection;
@@ -18,6 +18,7 @@ use state::Board;
 pub use state::{LinkInfo, Protection};
 pub(crate) use state::{SlotState, State};
 
+use crate::options::LONGEST_WAIT;
 use crate::transport::Connector;
 use crate::{Error, ErrorKind, Event, Options, Result};
 
@@ -52,7 +53,8 @@ type Handles = (mpsc::Sender<Call>, watch::Receiver<State>, broadcast::Receiver<
 /// Opens the first session, and leaves a task to run it.
 pub(crate) async fn start(connector: Box<dyn Connector>, options: Options) -> Result<Handles> {
     let (board, state, events) = Board::new();
-    let connection = Connection::open(&*connector, &options, &board).await?;
+    let connection =
+        Connection::open(&*connector, &options, &board).await.map_err(Error::of_link)?;
     let (calls, queue) = mpsc::channel(QUEUE);
     tokio::spawn(Link { board, queue, connector, options }.run(connection));
     Ok((calls, state, events))
@@ -69,7 +71,7 @@ impl Link {
     async fn run(mut self, mut connection: Connection) {
         loop {
             let broken = self.serve(&mut connection).await.err();
-            let cause = broken.clone().unwrap_or_else(closed).before_sending();
+            let cause = broken.clone().unwrap_or_else(closed).before_sending().of_link();
             self.board.went_down(&cause, broken.is_some());
             connection.close().await;
             if broken.is_none() || !self.options.reconnect {
@@ -86,15 +88,11 @@ impl Link {
 
     /// Runs a session until it breaks, or until it is no longer wanted.
     async fn serve(&mut self, connection: &mut Connection) -> Result<()> {
-        let mut idle_since = Instant::now();
+        let idle_time = self.options.keepalive.unwrap_or(LONGEST_WAIT);
+        // It is set anew only when it rings, and not for each command, which would slow those down.
+        let (mut idle_since, mut alarm) = (Instant::now(), pin!(sleep(idle_time)));
         loop {
             connection.confirm_hints().await?;
-            let keepalive = async {
-                match self.options.keepalive {
-                    Some(idle) => sleep_until(idle_since + idle).await,
-                    None => pending().await,
-                }
-            };
             tokio::select! {
                 call = self.queue.recv() => match call {
                     None | Some(Call { request: Request::Close, .. }) => return Ok(()),
@@ -102,15 +100,18 @@ impl Link {
                     Some(Call { request, reply }) => {
                         let result = connection.run(request).await;
                         let broken = result.as_ref().err().filter(|e| e.ends_session()).cloned();
-                        let _ = reply.send(result);
+                        let _ = reply.send(broken.clone().map_or(result, |e| Err(e.of_link())));
                         broken.map_or(Ok(()), Err)?;
                         idle_since = Instant::now();
                     }
                 },
                 heard = connection.listen() => heard?,
-                () = keepalive => {
-                    connection.keep_alive().await?;
-                    idle_since = Instant::now();
+                () = &mut alarm, if self.options.keepalive.is_some() => {
+                    if idle_since.elapsed() >= idle_time {
+                        connection.keep_alive().await?;
+                        idle_since = Instant::now();
+                    }
+                    alarm.as_mut().reset(idle_since + idle_time);
                 }
             }
         }
@@ -126,7 +127,7 @@ impl Link {
                     Err(error) if !error.is_final() => {
                         tracing::debug!("cannot reconnect yet: {error}");
                     }
-                    done => return done,
+                    done => return done.map_err(Error::of_link),
                 }
                 pause = LAST_RETRY.min(pause * 2);
             }
@@ -146,6 +147,6 @@ impl Link {
     }
 }
 
-fn closed() -> Error {
+pub(crate) fn closed() -> Error {
     ErrorKind::Disconnected.with("the reader is closed")
 }

@@ -2,10 +2,9 @@
 
 use std::collections::VecDeque;
 use std::io;
-use std::time::Duration;
 
 use async_trait::async_trait;
-use secure_msg::stream::{self, Decoder, Packet};
+use secure_msg::stream::{self, Decoder, Packet, QUIET};
 use secure_msg::{Endpoint, Protocol};
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 
@@ -14,8 +13,6 @@ use crate::{Error, ErrorKind, Result};
 
 /// How many frames may come while a control request waits for its reply.
 const MAX_HELD: usize = 256;
-/// How long a noisy line is quiet before a frame that does not end is doubted.
-const QUIET: Duration = Duration::from_millis(50);
 
 pub(super) struct Stream<L> {
     line: L,

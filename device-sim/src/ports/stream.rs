@@ -1,18 +1,14 @@
 //! Both protocols on one byte stream.
 
 use std::io;
-use std::time::Duration;
 
-use secure_msg::stream::{self, Decoder, Packet};
+use secure_msg::stream::{self, Decoder, Packet, QUIET};
 use secure_msg::{Endpoint, Protocol};
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 
 use crate::device::Input;
 use crate::firmware::Bus;
 use crate::{Connection, Simulator};
-
-/// How long a noisy line is quiet before a frame that does not end is doubted.
-const QUIET: Duration = Duration::from_millis(50);
 
 /// Serves one host until either side leaves.
 pub(super) async fn serve(

@@ -80,10 +80,10 @@ impl Connection {
     async fn start(&mut self, adapter: &Adapter, notifier: Notifier) -> Result<()> {
         let peripheral = &self.peripheral;
         let connect = async {
-            if !peripheral.is_connected().await.map_err(failed)? {
-                when_free(|| peripheral.connect()).await?;
-            }
-            Ok(())
+            let was_connected = peripheral.is_connected().await.map_err(failed)?;
+            // Even then: on BlueZ it is `connect` that waits until the services are known.
+            let connected = when_free(|| peripheral.connect()).await;
+            if was_connected { Ok(()) } else { connected }
         };
         within(CONNECT_TIME, "accept a connection", connect).await?;
         let mut events = adapter.events().await.map_err(failed)?;
