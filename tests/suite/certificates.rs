@@ -74,6 +74,7 @@ fn a_server_card_checks_its_clients() {
         (String::new(), "sent no certificates", "certificate required"),
         (pki.issue("old", P256, "a", "ca", -1), "xpired", "alert"),
         (pki.issue("other", P256, "a", "stranger", 30), "UnknownIssuer", "unknown ca"),
+        (pki.at("-cert @ca.pem -key @ca.key"), "make it with CA:FALSE", "alert"),
     ] {
         let ended = served.client_with(&format!("{verify} {certificate}")).wait();
         assert_has(ended.err, alert);

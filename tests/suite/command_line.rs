@@ -61,7 +61,9 @@ fn key_files_are_read_as_people_save_them() {
             !with_file(&arguments, content.as_bytes()).fails(2, message).err.contains("00112233")
         );
     }
-    run(sim.host("info")).fails(3, "refused the user key");
+    run(sim.host("info")).fails(3, "refused the user key\nCheck --key-file");
+    run(sim.host("--reader sim serve --listen 0"))
+        .fails(3, "refused the user key\nCheck --key-file");
     run(sim.host("info --admin")).ok();
 }
 
@@ -129,6 +131,8 @@ fn wrong_usage_names_the_cure() {
         ("--reader sim --slot 3 apdu 00A40400", 2, "there is no slot 3"),
         ("--reader sim apdu 00 A4 04 00", 2, "one quoted argument"),
         ("--reader sim --timeout 0 info", 2, "above 0"),
+        ("--reader sim --trace-data info", 2, "needs --trace FILE"),
+        ("--reader sim connect 1 --metrics 0", 2, "need --listen"),
         ("--reader sim:empty apdu 00A40400", 1, "slot 0 has no card"),
     ] {
         run(cardbridge(arguments)).fails(code, message);
@@ -146,4 +150,31 @@ fn a_vpcd_slot_takes_a_card_that_runs_elsewhere() {
     wait_until("the card is in", || ask().out == "CAFE9000\n");
     back.order("remove 0");
     wait_until("the card is out", || ask().err.contains("has no card"));
+}
+
+#[test]
+fn a_pin_in_a_legacy_encoding_costs_no_try() {
+    let arguments = "--reader sim tls-se provision --admin-pin --pin-file";
+    with_file(arguments, b"caf\xE91234\n").fails(2, "save it as UTF-8");
+    assert_eq!(with_file(arguments, b"00000000 # caf\xE9\n").ok(), "admin PIN accepted\n");
+}
+
+#[test]
+fn only_the_links_own_failures_get_the_links_hints() {
+    let sim = Sim::start("--card echo --fault drop,response,nth=7");
+    run(sim.host("--timeout 1 apdu 80010000")).fails(1, "raise --timeout");
+    let refused =
+        with_file("--reader sim:scp03 scp03 info --master-key-file", KEY.repeat(2).as_bytes());
+    assert!(!refused.fails(3, "not the card's SCP03 keys").err.contains("--key-file"));
+}
+
+#[test]
+fn a_slow_card_does_not_hold_up_the_exit() {
+    let trace = tempfile::NamedTempFile::new().unwrap();
+    let line =
+        format!("--reader sim:tls-se,handshake=100000 serve --trace {}", trace.path().display());
+    let served = crate::support::tls::Served::start(cardbridge(&line));
+    let _client = served.client();
+    wait_until("the card works", || std::fs::read_to_string(&trace).unwrap().contains("more time"));
+    served.stop();
 }

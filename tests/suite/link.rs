@@ -209,3 +209,26 @@ async fn exchange_follows_6c_and_61_and_not_for_ever() {
     assert_eq!(card.exchange(&hex("8001000000")).await.unwrap().status, StatusWord(0x6C02));
     assert_eq!(card.exchange(&hex("8002000000")).await.unwrap_err().kind(), ErrorKind::TooLong);
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_failure_after_61_says_that_the_command_has_run() {
+    struct PulledAfterOne(cardbridge::Card, Simulator);
+
+    #[cardbridge::async_trait]
+    impl ApduChannel for PulledAfterOne {
+        async fn transmit(&mut self, apdu: &[u8]) -> cardbridge::Result<Response> {
+            let response = self.0.transmit(apdu).await?;
+            self.1.remove(0).await.unwrap();
+            self.0.removed().await;
+            Ok(response)
+        }
+    }
+
+    for (status, has_run) in [(0x6101, true), (0x6C01, false)] {
+        let simulator = holding(Scripted(move |_: &Command<'_>| StatusWord(status).into())).await;
+        let mut card =
+            PulledAfterOne(first_card(&open(&simulator, keyed()).await).await, simulator);
+        let error = card.exchange(&hex("80CA000000")).await.unwrap_err();
+        assert_eq!((error.kind(), error.may_have_run()), (ErrorKind::CardRemoved, has_run));
+    }
+}

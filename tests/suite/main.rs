@@ -1,6 +1,7 @@
 //! The end-to-end tests, in one binary so that they are linked once.
 
 mod card_vectors;
+mod ccid;
 mod certificates;
 mod command_line;
 mod conform;
@@ -10,6 +11,8 @@ mod fuzz_inputs;
 mod gatt;
 mod hostile_line;
 mod in_rig;
+#[cfg(target_os = "linux")]
+mod limits;
 mod link;
 mod link_vectors;
 mod many_cards;
@@ -21,4 +24,6 @@ mod scenarios;
 mod scp03;
 mod support;
 mod trace;
+#[cfg(target_os = "linux")]
+mod with_dbus;
 mod with_pcscd;

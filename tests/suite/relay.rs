@@ -36,9 +36,12 @@ fn openssl_gets_every_size_back_over_every_link_and_card() {
 #[test]
 #[ignore = "needs gnutls-cli"]
 fn gnutls_gets_every_size_back_over_every_link_and_card() {
-    for (reader, host) in setups() {
+    let forward = format!("--forward {}", echo_back_end());
+    for ((reader, host), mode) in
+        setups().flat_map(|setup| [(setup.clone(), ""), (setup, &forward)])
+    {
         let sim = Sim::start(&reader);
-        let mut served = Served::start(sim.host(&format!("{host} serve")));
+        let mut served = Served::start(sim.host(&format!("{host} serve {mode}")));
         let port = served.address.rsplit(':').next().unwrap();
         let mut client = Process::start(&mut program(&format!(
             "gnutls-cli -p {port} 127.0.0.1 --priority NORMAL:+ECDHE-PSK --logfile /dev/stderr \
@@ -248,4 +251,16 @@ fn connect_fails_if_its_input_cannot_be_delivered_or_a_signal_cuts_it() {
     unheard.expect_echo(b"quit\n");
     while unheard.stdin.as_mut().unwrap().write_all(&[1; 4096]).is_ok() {}
     unheard.wait().fails(1, "before it had taken all");
+}
+
+#[test]
+fn a_back_ends_early_reply_arrives_whole_though_it_takes_no_more() {
+    let forward = back_end(|mut socket| {
+        socket.read_exact(&mut [0]).and_then(|()| socket.write_all(&pattern(8000, 5))).unwrap();
+    });
+    let mut served = Served::start(cardbridge(&format!("--reader sim serve --forward {forward}")));
+    let mut client = served.client();
+    client.send(&pattern(30_000, 0));
+    assert!(client.out.take(usize::MAX) == pattern(8000, 5));
+    assert_has(served.next_session(), "the plain side broke off");
 }

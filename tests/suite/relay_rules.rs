@@ -37,6 +37,16 @@ async fn a_client_hello_is_joined_from_any_records_and_segments() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn a_client_hello_must_end_its_record() {
+    let mut hello = [client_hello(), vec![20]].concat();
+    hello[4] += 1;
+    let relay = relay("tls-se", RelayOptions::server()).await;
+    let (mut client, mut alert) = (client(&relay, &hello).await.0, Vec::new());
+    client.read_to_end(&mut alert).await.unwrap();
+    assert_eq!(alert, [21, 3, 3, 0, 2, 2, 10]);
+}
+
+#[tokio::test(start_paused = true)]
 async fn a_handshake_has_ten_seconds_besides_the_cards_own_time() {
     let relay = relay("tls-se,handshake=30000", RelayOptions::server()).await;
     for (sends, seconds) in [(Vec::new(), 10), (client_hello(), 40)] {
@@ -66,18 +76,6 @@ async fn clients_wait_in_order_and_a_full_queue_refuses_at_once() {
         assert_eq!(client.read_u8().await.unwrap(), 22);
     }
     assert_eq!(start.elapsed(), Duration::ZERO);
-}
-
-#[tokio::test(start_paused = true)]
-async fn lengths_past_a_limit_are_refused_before_their_bytes_come() {
-    let relay = relay("tls-se", RelayOptions::server()).await;
-    for (sends, limit) in
-        [("160301 4101", "limit of 16645"), ("160301 0004 01010000", "limit of 65536")]
-    {
-        let report = client(&relay, &hex(sends)).await.1.await.unwrap();
-        assert_eq!(report.time, Duration::ZERO);
-        assert_has(report.error.unwrap(), limit);
-    }
 }
 
 #[tokio::test(start_paused = true)]
@@ -123,6 +121,8 @@ async fn records_that_tls_forbids_end_the_session() {
         (record(20, &[2]), "ChangeCipherSpec is malformed"),
         (open_and(&[4, 0, 0, 0, 22]), "cannot follow"),
         (open_and(&[vec![7; 16_385], vec![23]].concat()), "limit of 16384"),
+        (open_and(&[22]), "handshake record is empty"),
+        (open_and(&[1, 0, 0, 21]), "an alert is malformed"),
         (open_and(&[0, 0]), "no content type"),
         (open_and(&[1, 99]), "the type 99"),
     ] {

@@ -55,14 +55,14 @@ pub(crate) fn round_trip() {
     let (sim, mut socket) =
         (Sim::start("--card echo"), TcpStream::connect(echo_back_end()).unwrap());
     socket.set_nodelay(true).unwrap();
-    let (sealed, bare) = in_turns(9, || {
+    let (sealed, bare) = in_turns(41, || {
         // As many bytes as that APDU has on the stream.
         let (mut bytes, start) = ([0; 94], Instant::now());
-        for _ in 0..5000 {
+        for _ in 0..2000 {
             socket.write_all(&bytes).and_then(|()| socket.read_exact(&mut bytes)).unwrap();
         }
-        let bare = start.elapsed().as_secs_f64() * 1e6 / 5000.0;
-        (sealed_round_trip(&sim, 5000), bare)
+        let bare = start.elapsed().as_secs_f64() * 1e6 / 2000.0;
+        (sealed_round_trip(&sim, 2000), bare)
     });
     show("Microseconds for a sealed APDU, against a bare TCP echo", sealed, bare);
 }

@@ -1,6 +1,8 @@
 //! What the tests share.
 
 pub(crate) mod bench;
+#[cfg(target_os = "linux")]
+pub(crate) mod bluez;
 pub(crate) mod cards;
 pub(crate) mod line;
 pub(crate) mod process;

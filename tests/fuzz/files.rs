@@ -1,0 +1,39 @@
+//! The command line's files: secrets, scripts, certificates and traces.
+
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use cardbridge::Options;
+
+use crate::script::Script;
+use crate::targets::{Target, link, on_virtual_clock};
+use crate::trace::{self, Recorder, Trace};
+use crate::{certificates, input};
+
+pub(crate) const ALL: [Target; 2] = [("files", read), ("trace", record)];
+
+/// An empty file in the folder that `tests/fuzz/run` provides.
+fn new_file() -> PathBuf {
+    let path = std::env::temp_dir().join("input");
+    let _ = std::fs::remove_file(&path);
+    path
+}
+
+fn read(content: &[u8]) {
+    let path = new_file();
+    std::fs::write(&path, content).unwrap();
+    if let Ok(Some(key)) = input::secret(Some(&path), "", "a key", 16) {
+        assert_eq!(key.len(), 16);
+    }
+    let _ = (input::pin(Some(&path), "", "", ""), Script::read(Some(&path), &[], false));
+    let _ = (certificates::certificates(&path), certificates::private_key(&path));
+    let _ = [false, true].map(|as_json| trace::print(&path, as_json));
+}
+
+/// Whatever a reader sends, its trace can be printed.
+fn record(input: &[u8]) {
+    let path = new_file();
+    let recorder = Recorder::new(Arc::new(Trace::create(&path, true).unwrap()), 0);
+    on_virtual_clock(link::run(input, Options::default().observer(Arc::new(recorder))));
+    trace::print(&path, false).unwrap();
+}
