@@ -23,8 +23,8 @@ const POWER_OFF: u8 = 0x00;
 const POWER_ON: u8 = 0x01;
 const GET_ATR: u8 = 0x04;
 const RETRY: Duration = Duration::from_millis(250);
-/// A card that takes longer counts as pulled.
-const PATIENCE: Duration = Duration::from_secs(120);
+/// A card that takes longer counts as pulled. After 120 s a host would end the whole session.
+const PATIENCE: Duration = Duration::from_secs(100);
 
 type Job = (Action, oneshot::Sender<Vec<u8>>);
 

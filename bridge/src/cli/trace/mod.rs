@@ -122,7 +122,7 @@ pub(crate) fn print(path: &Path, as_json: bool) -> Result<()> {
             _ if line.is_empty() => break,
             _ if line.trim_ascii().is_empty() => {}
             Ok(frame) if frame["endpoint"].is_string() => {
-                if as_json { say(frame) } else { say(row(&frame)) }?
+                if as_json { say(in_ascii(&frame)) } else { say(row(&frame)) }?
             }
             _ if !line.ends_with(b"\n") && (line.len() as u64) < MAX_LINE => {
                 note(format_args!("note: the trace is cut short in line {number}"));
@@ -136,6 +136,18 @@ pub(crate) fn print(path: &Path, as_json: bool) -> Result<()> {
             "it is no frame; the others are printed",
         ))
     })
+}
+
+/// JSON lets some of a terminal's control characters stand as they are.
+fn in_ascii(frame: &Value) -> String {
+    let mut text = String::new();
+    for unit in frame.to_string().encode_utf16() {
+        match u8::try_from(unit) {
+            Ok(byte @ b' '..=b'~') => text.push(byte.into()),
+            _ => text += &format!("\\u{unit:04x}"),
+        }
+    }
+    text
 }
 
 fn row(frame: &Value) -> String {
