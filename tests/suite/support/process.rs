@@ -4,7 +4,7 @@ use std::io::{Read, Write};
 use std::path::PathBuf;
 use std::process::{Child, ChildStdin, Command, Stdio};
 use std::sync::mpsc::{Receiver, RecvTimeoutError, channel};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use super::ZERO_KEY;
 
@@ -192,11 +192,12 @@ impl Pipe {
     /// The next line that has `part`.
     #[track_caller]
     pub(crate) fn line_with(&mut self, part: &str) -> String {
-        let mut passed = Vec::new();
+        let (mut passed, start) = (Vec::new(), Instant::now());
         while let Some(line) = self.next_line() {
             if line.contains(part) {
                 return line;
             }
+            assert!(start.elapsed() < 2 * PATIENCE, "it goes on without {part:?}: {line}");
             passed.push(line);
         }
         panic!("it ended without {part:?}: {passed:#?}");
