@@ -131,6 +131,8 @@ fn wrong_usage_names_the_cure() {
         ("--reader sim --slot 3 apdu 00A40400", 2, "there is no slot 3"),
         ("--reader sim apdu 00 A4 04 00", 2, "one quoted argument"),
         ("--reader sim --timeout 0 info", 2, "above 0"),
+        ("--reader sim --slot 3 info", 2, "there is no slot 3"),
+        ("--reader sim --key-file - info", 2, "stdin: a reader key is 16 bytes"),
         ("--reader sim --trace-data info", 2, "needs --trace FILE"),
         ("--reader sim connect 1 --metrics 0", 2, "need --listen"),
         ("--reader sim:empty apdu 00A40400", 1, "slot 0 has no card"),
@@ -177,4 +179,23 @@ fn a_slow_card_does_not_hold_up_the_exit() {
     let _client = served.client();
     wait_until("the card works", || std::fs::read_to_string(&trace).unwrap().contains("more time"));
     served.stop();
+}
+
+#[cfg(unix)]
+#[test]
+fn a_service_that_is_blocked_on_its_output_dies_of_a_signal() {
+    use std::io::Read;
+    use std::os::unix::process::ExitStatusExt;
+    use std::process::Stdio;
+
+    let mut sim = Sim::start("--card echo");
+    let mut watch =
+        sim.host("watch").stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap();
+    watch.stderr.as_mut().unwrap().read_exact(&mut [0]).unwrap();
+    // Its line is longer than a pipe holds.
+    sim.order(&format!("event 5E 00 {}", "AB".repeat(60_000)));
+    watch.stdout.as_mut().unwrap().read_exact(&mut [0]).unwrap();
+    run(crate::support::process::program(&format!("kill {}", watch.id()))).ok();
+    wait_until("it has ended", || watch.try_wait().unwrap().is_some());
+    assert_eq!(watch.wait().unwrap().signal(), Some(15));
 }

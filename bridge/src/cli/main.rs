@@ -63,6 +63,10 @@ async fn run_and_close(global: &Global, command: Command) -> Result<()> {
         command,
         Command::Watch | Command::Serve(_) | Command::Connect(_) | Command::Pcsc(_)
     );
+    if is_service {
+        // It may come from stdin, and that wait is still to end at any signal.
+        global.key()?;
+    }
     let end = tokio::select! {
         // In this order, so that no signal is caught until files and PINs have been read.
         biased;
@@ -104,6 +108,9 @@ fn hint(error: &Error, global: &Global) -> &'static str {
             "\nGive the key with --key-file or CARDBRIDGE_KEY, or accept that with --allow-plain."
         }
         ErrorKind::PlainNotAllowed => "\nTo accept that, add --allow-plain.",
+        ErrorKind::KeyRefused if error.is_from_link() && global.admin => {
+            "\nCheck --key-file or CARDBRIDGE_KEY, and leave out --admin if it is the user key."
+        }
         ErrorKind::KeyRefused if error.is_from_link() => {
             "\nCheck --key-file or CARDBRIDGE_KEY, and add --admin if it is the admin key."
         }

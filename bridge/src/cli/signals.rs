@@ -1,20 +1,21 @@
 //! SIGINT and SIGTERM.
 
-use std::sync::Arc;
-use std::sync::atomic::AtomicBool;
+use std::time::Duration;
 
 use cardbridge::{Error, ErrorKind};
 use signal_hook::consts::{SIGINT, SIGTERM};
-use signal_hook::{flag, low_level};
+use tokio::sync::{mpsc, oneshot};
+use tokio::time::timeout;
 
-/// Catches both from the moment it is made. A second SIGINT ends the process, even while that is
-/// blocked on a full pipe.
-pub(crate) struct Signals {
-    #[cfg(unix)]
-    streams: Option<[tokio::signal::unix::Signal; 2]>,
-}
+/// A command that leaves a signal untaken for this long is blocked, on a full pipe perhaps.
+const PATIENCE: Duration = Duration::from_secs(3);
 
-#[derive(PartialEq, Eq)]
+type Offer = (Stop, oneshot::Sender<()>);
+
+/// Catches both from the moment it is made. The process dies of one that is not taken from it.
+pub(crate) struct Signals(mpsc::Receiver<Offer>);
+
+#[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Stop {
     Interrupt,
     #[cfg_attr(not(unix), expect(dead_code))]
@@ -25,36 +26,27 @@ impl Stop {
     /// Dies of the signal, as a shell needs to see. The error is for a system on which it cannot.
     pub(crate) fn end_process(self) -> Error {
         let signal = if self == Self::Interrupt { SIGINT } else { SIGTERM };
-        let _ = low_level::emulate_default_handler(signal);
+        let _ = signal_hook::low_level::emulate_default_handler(signal);
         ErrorKind::Io.with("a signal cut the command off")
     }
 }
 
 impl Signals {
     pub(crate) fn catch() -> Self {
-        let has_come = Arc::new(AtomicBool::new(false));
-        let _ = flag::register_conditional_default(SIGINT, has_come.clone());
-        let _ = flag::register(SIGINT, has_come);
-        #[cfg(unix)]
-        use tokio::signal::unix::{SignalKind, signal};
-        Self {
-            #[cfg(unix)]
-            streams: (signal(SignalKind::interrupt()).ok())
-                .zip(signal(SignalKind::terminate()).ok())
-                .map(Into::into),
-        }
+        let ((offers, signals), (ready, is_ready)) = (mpsc::channel(1), std::sync::mpsc::channel());
+        // If this fails, signals keep their default: they end the process.
+        let _ = std::thread::Builder::new().spawn(move || {
+            let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+            runtime.block_on(listen(ready, offers))
+        });
+        let _ = is_ready.recv();
+        Self(signals)
     }
 
     pub(crate) async fn next(&mut self) -> Stop {
-        #[cfg(unix)]
-        if let Some([interrupt, terminate]) = &mut self.streams {
-            return tokio::select! {
-                _ = interrupt.recv() => Stop::Interrupt,
-                _ = terminate.recv() => Stop::Terminate,
-            };
-        }
-        let _ = tokio::signal::ctrl_c().await;
-        Stop::Interrupt
+        let Some((stop, taken)) = self.0.recv().await else { return std::future::pending().await };
+        let _ = taken.send(());
+        stop
     }
 
     /// Runs `work`, unless a signal comes first.
@@ -62,6 +54,40 @@ impl Signals {
         tokio::select! {
             done = work => Some(done),
             _ = self.next() => None,
+        }
+    }
+}
+
+async fn listen(
+    ready: std::sync::mpsc::Sender<()>,
+    offers: mpsc::Sender<Offer>,
+) -> std::io::Result<()> {
+    #[cfg(unix)]
+    let mut next = {
+        use tokio::signal::unix::{SignalKind, signal};
+        let (mut interrupt, mut terminate) =
+            (signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?);
+        async move || {
+            tokio::select! {
+                _ = interrupt.recv() => Stop::Interrupt,
+                _ = terminate.recv() => Stop::Terminate,
+            }
+        }
+    };
+    #[cfg(windows)]
+    let mut next = {
+        let mut interrupt = tokio::signal::windows::ctrl_c()?;
+        async move || {
+            interrupt.recv().await;
+            Stop::Interrupt
+        }
+    };
+    drop(ready);
+    loop {
+        let (stop, (taken, was_taken)) = (next().await, oneshot::channel());
+        let _ = offers.try_send((stop, taken));
+        if !matches!(timeout(PATIENCE, was_taken).await, Ok(Ok(()))) {
+            stop.end_process();
         }
     }
 }
