@@ -200,7 +200,9 @@ impl<C: ApduChannel> Applet<C> {
                 "the PIN is blocked; the admin PIN unblocks a user PIN".into()
             }
             (_, [0x63, left]) => format!("wrong PIN; tries left: {}", left & 0x0F),
-            (StatusWord::NOT_ALLOWED, _) => "status 6982; it may need SCP03".into(),
+            (StatusWord::NOT_ALLOWED, _) => {
+                "status 6982; it may need SCP03 keys (--keys-file)".into()
+            }
             (StatusWord::UNKNOWN_INSTRUCTION, _) => "it has no such command".into(),
             (status, _) => failure(&mut self.0, 0)
                 .await

@@ -52,7 +52,8 @@ async fn obey(simulator: &Simulator, line: &str) -> Result<(), Error> {
         ["sleep"] => simulator.sleep(),
         ["restart"] => simulator.restart().await,
         _ => {
-            let known = "remove SLOT, insert SLOT [CARD], event HEX, sleep or restart";
+            let known =
+                "remove SLOT, insert SLOT [CARD], event CLASS TYPE [DATA], sleep or restart";
             return Err(Error::Usage(format!("{:?} is not understood: type {known}", line.trim())));
         }
     }

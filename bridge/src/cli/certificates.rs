@@ -24,7 +24,7 @@ fn read(path: &Path) -> Result<Result<input::Text, Bytes>> {
     }
     match secure_msg::tlv::parse(&bytes).as_deref() {
         Ok([(tag, _)]) if *tag == DER_SEQUENCE => Ok(Err(bytes)),
-        _ => Err(bad(path.display(), "it is neither PEM nor DER")),
+        _ => Err(bad(input::name(path), "it is neither PEM nor DER")),
     }
 }
 
@@ -37,7 +37,7 @@ pub(crate) fn certificates(path: &Path) -> Result<Vec<Vec<u8>>> {
         CertificateDer::pem_slice_iter(text.as_bytes()).map(|found| found.map(|der| der.to_vec()));
     match all.collect::<Result<Vec<_>, _>>() {
         Ok(all) if !all.is_empty() => Ok(all),
-        _ => Err(bad(path.display(), "it holds no whole certificate")),
+        _ => Err(bad(input::name(path), "it holds no whole certificate")),
     }
 }
 
@@ -45,12 +45,12 @@ pub(crate) fn private_key(path: &Path) -> Result<Bytes> {
     read(path)?.map_or_else(Ok, |text| {
         if text.contains("ENCRYPTED") {
             return Err(bad(
-                path.display(),
+                input::name(path),
                 "the key has a passphrase: take it off with `openssl pkey`",
             ));
         }
         let key = PrivateKeyDer::from_pem_slice(text.as_bytes());
-        let mut key = key.map_err(|_| bad(path.display(), "it holds no whole private key"))?;
+        let mut key = key.map_err(|_| bad(input::name(path), "it holds no whole private key"))?;
         let der = key.secret_der().to_vec().into();
         key.zeroize();
         Ok(der)

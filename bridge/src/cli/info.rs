@@ -10,7 +10,8 @@ pub(crate) async fn run(global: &Global) -> Result<()> {
     let (identity, battery, link) =
         (reader.identity().await?, reader.battery().await?, reader.link());
     let mut slots = Vec::new();
-    for slot in reader.slots().unwrap_or_default() {
+    let chosen = global.slot.map(|number| reader.slot(number)).transpose()?;
+    for slot in chosen.map_or_else(|| reader.slots().unwrap_or_default(), |slot| vec![slot]) {
         slots.push(describe_slot(&slot).await?);
     }
     let facts = [

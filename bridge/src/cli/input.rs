@@ -102,13 +102,13 @@ pub(crate) fn hex_line(source: impl Display, number: usize, line: &str) -> Resul
 /// A secret of `len` bytes from a file, or else from a variable of the environment.
 pub(crate) fn secret(
     file: Option<&Path>,
-    name: &str,
+    variable_name: &str,
     what: &str,
     len: usize,
 ) -> Result<Option<Bytes>> {
-    match (file, variable(name)) {
+    match (file, variable(variable_name)) {
         (Some(path), _) => secret_file(path, what, len).map(Some),
-        (None, Some(text)) => hex_secret(name, &text, what, len).map(Some),
+        (None, Some(text)) => hex_secret(variable_name, &text, what, len).map(Some),
         (None, None) => Ok(None),
     }
 }
@@ -121,7 +121,7 @@ pub(crate) fn secret_file(path: &Path, what: &str, len: usize) -> Result<Bytes> 
     if bytes.len() == len && !is_hex {
         return Ok(bytes);
     }
-    hex_secret(path.display(), &text, what, len)
+    hex_secret(name(path), &text, what, len)
 }
 
 fn hex_secret(source: impl Display, text: &str, what: &str, len: usize) -> Result<Bytes> {
@@ -138,7 +138,12 @@ fn hex_secret(source: impl Display, text: &str, what: &str, len: usize) -> Resul
 }
 
 /// A PIN from a file, a variable of the environment, or the terminal.
-pub(crate) fn pin(file: Option<&Path>, flag: &str, name: &str, prompt: &str) -> Result<Text> {
+pub(crate) fn pin(
+    file: Option<&Path>,
+    flag: &str,
+    variable_name: &str,
+    prompt: &str,
+) -> Result<Text> {
     if let Some(path) = file {
         let text = decode(&read(path, MAX_SECRET_FILE)?);
         let mut lines =
@@ -147,20 +152,21 @@ pub(crate) fn pin(file: Option<&Path>, flag: &str, name: &str, prompt: &str) -> 
             (Some((_, line)), None) => match line.split(" #").next().unwrap_or(line).trim() {
                 // A guess at its encoding would cost the card a try.
                 pin if pin.contains(UNDECODABLE) => {
-                    Err(bad(path.display(), "the PIN is not readable text: save it as UTF-8"))
+                    Err(bad(name(path), "the PIN is not readable text: save it as UTF-8"))
                 }
                 pin => Ok(pin.to_owned().into()),
             },
-            (None, _) => Err(bad(path.display(), "it holds no PIN")),
+            (None, _) => Err(bad(name(path), "it holds no PIN")),
             (_, Some((number, _))) => {
-                Err(bad(format_args!("{}, line {number}", path.display()), "a PIN is one line"))
+                Err(bad(format_args!("{}, line {number}", name(path)), "a PIN is one line"))
             }
         };
     }
-    if let Some(text) = variable(name) {
+    if let Some(text) = variable(variable_name) {
         return Ok(text.trim().to_owned().into());
     }
-    let needed = || ErrorKind::Usage.with(format!("a PIN is needed: give {flag} or {name}"));
+    let needed =
+        || ErrorKind::Usage.with(format!("a PIN is needed: give {flag} or {variable_name}"));
     if !io::IsTerminal::is_terminal(&io::stdin()) {
         return Err(needed());
     }

@@ -10,7 +10,7 @@ use zeroize::Zeroizing;
 
 use crate::arguments::Global;
 use crate::input::{self, bad};
-use crate::output::{note, say};
+use crate::output::{done, note};
 
 #[derive(clap::Subcommand)]
 pub(crate) enum Command {
@@ -96,7 +96,12 @@ async fn change(global: &Global, index: KeyIndex, path: &Path) -> Result<()> {
             Reader::with_connector(connector.clone(), options.clone().key(key).key_index(index));
         reader.await.inspect(|reader| global.close_at_exit(reader))
     };
-    let reader = open(admin_key, KeyIndex::Admin).await?;
+    let reader = open(admin_key, KeyIndex::Admin).await.map_err(|error| match error.kind() {
+        kind @ ErrorKind::KeyRefused => {
+            kind.with(format!("{error}: give that one with --key-file"))
+        }
+        _ => error,
+    })?;
     if !path.exists() {
         generate(path)?;
     }
@@ -117,8 +122,9 @@ async fn change(global: &Global, index: KeyIndex, path: &Path) -> Result<()> {
     changed.map_err(|error| if error.may_have_run() { in_doubt(error) } else { error })?;
     reader.close().await;
     open(key, index).await.map_err(in_doubt)?;
-    say(format_args!(
-        "the {index} key is now the one in {}, and the reader has proved it",
-        path.display()
-    ))
+    let file = path.display();
+    done(
+        format!("the {index} key is now the one in {file}, and the reader has proved it"),
+        global.json,
+    )
 }

@@ -11,6 +11,11 @@ pub(crate) fn say(line: impl Display) -> Result<()> {
         .map_err(|cause| ErrorKind::Io.with(format!("cannot write to stdout: {cause}")))
 }
 
+/// What a command has done, as its result.
+pub(crate) fn done(what: impl Display, as_json: bool) -> Result<()> {
+    if as_json { say(serde_json::json!({ "done": what.to_string() })) } else { say(what) }
+}
+
 /// A line of progress, on stderr.
 pub(crate) fn note(line: impl Display) {
     let _ = writeln!(io::stderr(), "{line}");

@@ -2,12 +2,10 @@ use std::path::PathBuf;
 
 use cardbridge::tls_se::{Applet, Application, Credentials, Pin, Psk};
 use cardbridge::{ErrorKind, Result};
-use serde_json::json;
 
 use crate::arguments::Global;
 use crate::certificates::{certificates, private_key};
-use crate::output::say;
-use crate::{input, scp03};
+use crate::{input, output, scp03};
 
 #[derive(clap::Args)]
 pub(crate) struct Arguments {
@@ -62,7 +60,7 @@ pub(crate) async fn run(global: &Global, arguments: &Arguments) -> Result<()> {
 
     let reader = global.open().await?;
     let card = global.choose_slot(&reader)?.connect().await?;
-    let done = |what: &str| if global.json { say(json!({ "done": what })) } else { say(what) };
+    let done = |what: &str| output::done(what, global.json);
     let work = async {
         let mut applet = Applet::open(card.clone(), secure.as_ref()).await?;
         applet.verify(&pin).await?;

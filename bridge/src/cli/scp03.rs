@@ -9,7 +9,7 @@ use crate::apdu;
 use crate::arguments::Global;
 use crate::control::bytes;
 use crate::input::{self, bad};
-use crate::output::say;
+use crate::output::{self, say};
 
 #[derive(clap::Args)]
 pub(crate) struct Arguments {
@@ -110,7 +110,7 @@ pub(crate) async fn run(global: &Global, arguments: &Arguments) -> Result<()> {
         let card = global.choose_slot(&global.open().await?)?.connect().await?;
         SecureChannel::open(card, &options).await
     };
-    let done = |text: String| if global.json { say(json!({ "done": text })) } else { say(text) };
+    let done = |text: String| output::done(text, global.json);
     match &arguments.command {
         Command::Apdu(apdus) => apdus.script()?.send(&mut open().await?, global.json).await,
         Command::Info => info(global, open().await?).await,
@@ -186,21 +186,21 @@ fn diversify(global: &Global, path: &Path, context: &[u8; 10]) -> Result<()> {
 fn key_set(path: &Path) -> Result<KeySet> {
     let text = input::decode(&input::read(path, input::MAX_SECRET_FILE)?);
     let key = |(number, line)| {
-        let bytes = input::hex_line(path.display(), number, line)?;
+        let bytes = input::hex_line(input::name(path), number, line)?;
         let cause = format!("a key is 16, 24 or 32 bytes, and this has {}", bytes.len());
         AesKey::new(&bytes)
-            .ok_or_else(|| bad(format_args!("{}, line {number}", path.display()), cause))
+            .ok_or_else(|| bad(format_args!("{}, line {number}", input::name(path)), cause))
     };
     let keys = input::lines(&text).map(key).collect::<Result<Vec<_>>>()?;
     let keys = keys.try_into().ok().and_then(KeySet::new);
     keys.ok_or_else(|| {
-        bad(path.display(), "it must hold ENC, MAC and DEK of one size, a line each")
+        bad(input::name(path), "it must hold ENC, MAC and DEK of one size, a line each")
     })
 }
 
 fn master_key(path: &Path) -> Result<AesKey> {
     let bytes = input::secret_file(path, "a batch master key", 32)?;
-    AesKey::new(&bytes).ok_or_else(|| bad(path.display(), "it holds no key"))
+    AesKey::new(&bytes).ok_or_else(|| bad(input::name(path), "it holds no key"))
 }
 
 fn version(text: &str) -> Result<u8, &'static str> {

@@ -205,8 +205,9 @@ impl Connection {
         let message = Zeroizing::new(command.encode().map_err(malformed)?);
         match self.direct(class::CC, 0, &message).await? {
             (Status::DONE, frame) => Ok(frame),
-            (Status::UNKNOWN_CLASS, _) => Err(ErrorKind::Unsupported
-                .with("the reader has no APDU class (CC) on Direct: use the protocol CCID")),
+            (Status::UNKNOWN_CLASS, _) => Err(ErrorKind::Unsupported.with(
+                "the reader has no APDU class (CC) on Direct: choose CCID (--protocol ccid)",
+            )),
             (Status::DENIED, _) => Err(denied()),
             (status, _) => Err(ErrorKind::Refused
                 .with(format!("the reader answered {status}"))

@@ -69,7 +69,7 @@ impl Engine {
         let response = self.transfer(Operation::Process, &[]).await?;
         if response.status != StatusWord::OK {
             let cause = match response.status {
-                StatusWord::NOT_ALLOWED => "it may need SCP03".into(),
+                StatusWord::NOT_ALLOWED => "it may need SCP03 keys (--keys-file)".into(),
                 _ => tls_se::failure(&mut self.channel, 0)
                     .await
                     .map_or("no cause given".into(), |text| printable(&text)),

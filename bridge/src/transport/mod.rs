@@ -166,7 +166,7 @@ impl Connector for Once {
 pub(crate) fn not_built(feature: &str) -> Error {
     let needs = if feature == "pcsc" { ", which on Linux needs libpcsclite-dev" } else { "" };
     ErrorKind::Unsupported.with(format!(
-        "this build has no {feature} transport: build it with `cargo build --release --features {feature}`{needs}"
+        "this build has no {feature} transport: build or install it with `--features {feature}`{needs}"
     ))
 }
 

@@ -67,7 +67,7 @@ pub async fn ble(
         bluer::Result::Ok((adapter, (session, application, advertisement)))
     };
     let (adapter, registered) = register.await.map_err(|cause| {
-        Error::port("advertise (it needs bluetoothd and an adapter)")(cause.into())
+        Error::port("advertise (it needs D-Bus, bluetoothd and an adapter)")(cause.into())
     })?;
     let (simulator, outlets, senders) = (simulator.clone(), HashMap::new(), JoinSet::new());
     let peripheral = Peripheral { simulator, adapter, host: None, mtu: 23, outlets, senders };
