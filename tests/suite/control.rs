@@ -58,14 +58,14 @@ fn a_key_is_generated_once_and_changed_with_proof() {
     assert_eq!(std::os::unix::fs::MetadataExt::mode(&file.metadata().unwrap()) & 0o777, 0o600);
     run(cardbridge(&format!("key generate {path}"))).fails(2, "never overwritten");
     assert_has(
-        run(sim.host(&format!("key change user --new-key-file {path}"))).ok(),
-        "has proved it",
+        run(sim.host(&format!("key change user --new-key-file {path} --json"))).ok(),
+        "has proved it\"}",
     );
     assert_eq!(std::fs::read(&file).unwrap(), key);
     run(sim.host("info")).fails(3, "refused");
     run(sim.host(&format!("info --key-file {path}"))).ok();
     run(sim.host(&format!("key change admin --key-file {path} --new-key-file {path}.2")))
-        .fails(3, "admin key");
+        .fails(3, "admin key: give that one with --key-file\n");
 }
 
 #[test]
