@@ -98,6 +98,34 @@ async fn time_extensions_renew_the_deadline_up_to_a_cap() {
     }
 }
 
+/// A reader may ask just once, for a multiple of the time.
+#[tokio::test(start_paused = true)]
+async fn a_ccid_time_extension_counts_as_often_as_it_says() {
+    for (multiplier, delay, timeout_after) in
+        [(3, 14, None), (3, 17, Some(15)), (0, 7, Some(5)), (255, 130, Some(120))]
+    {
+        let mut config = Config::with_cards([format!("echo,delay={delay}000")]).unwrap();
+        config.open = true;
+        let (line, meddler) = Line::to(&Simulator::start(config).await.unwrap()).await;
+        let options = Options::default().allow_plain(true).protocol(Protocol::Ccid);
+        let mut card = first_card(&Reader::with_transport(line, options).await.unwrap()).await;
+        let mut multiplier = Some(multiplier);
+        meddler.set(move |mut frame| {
+            if frame.endpoint == Endpoint::Response && frame.bytes[7] >> 6 == 2 {
+                let Some(multiplier) = multiplier.take() else { return Vec::new() };
+                frame.bytes[8] = multiplier;
+            }
+            vec![frame]
+        });
+        let start = tokio::time::Instant::now();
+        let error = card.transmit(&echo(&[1])).await.err();
+        assert_eq!(
+            error.map(|error| (error.kind(), start.elapsed().as_secs())),
+            timeout_after.map(|seconds| (ErrorKind::Timeout, seconds))
+        );
+    }
+}
+
 #[tokio::test(start_paused = true)]
 async fn a_card_pulled_during_an_apdu_is_reported_and_its_handle_stays_dead() {
     for protocol in BOTH {

@@ -141,7 +141,9 @@ impl Connection {
                 let what = "a response has the wrong type, slot or sequence number";
                 self.pass_over(via, what).map_err(Error::after_sending)?;
             } else if reply.outcome() == Outcome::MoreTime {
-                deadline = Instant::now() + self.timeout;
+                // `bError` says how many waiting times the card wants (CCID 1.1, 6.2.6).
+                let times = u32::from(reply.parameters[1]).clamp(1, MAX_EXTENSION);
+                deadline = Instant::now() + self.timeout * times;
             } else {
                 return Ok(frame);
             }
