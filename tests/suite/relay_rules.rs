@@ -46,6 +46,41 @@ async fn a_client_hello_must_end_its_record() {
     assert_eq!(alert, [21, 3, 3, 0, 2, 2, 10]);
 }
 
+/// RFC 8446, sections 4.1.2, 4.2, 4.2.11, 6 and 9.2.
+#[tokio::test(start_paused = true)]
+async fn a_client_hello_that_tls_forbids_gets_the_prescribed_alert() {
+    let vector = |width: usize, body: &[u8]| {
+        [&(body.len() as u32).to_be_bytes()[4 - width..], body].concat()
+    };
+    let hello = |compression: &str, extensions: &[&str], tail: &str| {
+        let (start, extensions) =
+            (format!("0303 {} 00 00021304", "00".repeat(32)), extensions.concat());
+        let body =
+            [hex(&start), hex(compression), vector(2, &hex(&extensions)), hex(tail)].concat();
+        [hex("160303"), vector(2, &[vec![1], vector(3, &body)].concat())].concat()
+    };
+    let (v1_3, groups, share) = ("002B0003020304", "000A000400020017", "003300020000");
+    let (modes, psk) = ("002D00020101", "00290000");
+    let relay = relay("tls-se", RelayOptions::server()).await;
+    for (sends, alert, cause) in [
+        (hello("020100", &[v1_3, groups, share], ""), 47, "compression"),
+        (hello("0100", &[v1_3, groups, share, psk, modes], ""), 47, "pre_shared_key last"),
+        (hello("0100", &[v1_3, groups, groups, share], ""), 47, "an extension twice"),
+        (hello("0100", &[v1_3, groups, share, psk], ""), 109, "psk_key_exchange_modes"),
+        (hello("0100", &[v1_3, share, modes, psk], ""), 109, "supported_groups"),
+        (hello("0100", &[v1_3, groups, modes, psk], ""), 109, "supported_groups"),
+        (hello("0100", &[v1_3, groups, share, "00"], ""), 50, "malformed"),
+        (hello("0100", &[v1_3, groups, share], "00"), 50, "malformed"),
+        // An older client may do these things, and is told of its version.
+        (hello("020100", &[groups], ""), 70, "TLS 1.2 or older"),
+    ] {
+        let ((mut client, session), mut answer) = (client(&relay, &sends).await, Vec::new());
+        client.read_to_end(&mut answer).await.unwrap();
+        assert_eq!(answer, [21, 3, 3, 0, 2, 2, alert], "{cause}");
+        assert_has(session.await.unwrap().error.unwrap(), cause);
+    }
+}
+
 #[tokio::test(start_paused = true)]
 async fn a_handshake_has_ten_seconds_besides_the_cards_own_time() {
     let relay = relay("tls-se,handshake=30000", RelayOptions::server()).await;

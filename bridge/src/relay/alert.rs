@@ -12,11 +12,13 @@ impl Alert {
     pub(super) const UNEXPECTED_MESSAGE: Self = Self(10);
     pub(super) const RECORD_OVERFLOW: Self = Self(22);
     pub(super) const HANDSHAKE_FAILURE: Self = Self(40);
+    pub(super) const ILLEGAL_PARAMETER: Self = Self(47);
     pub(super) const DECODE_ERROR: Self = Self(50);
     pub(super) const DECRYPT_ERROR: Self = Self(51);
     pub(super) const PROTOCOL_VERSION: Self = Self(70);
     pub(super) const INTERNAL_ERROR: Self = Self(80);
     pub(super) const USER_CANCELED: Self = Self(90);
+    pub(super) const MISSING_EXTENSION: Self = Self(109);
     pub(super) const UNRECOGNIZED_NAME: Self = Self(112);
 
     /// Its level and description.

@@ -1,6 +1,8 @@
-//! The ClientHello: gathering it, and reading from it the name wanted and why a card refuses it.
+//! The ClientHello: gathering and checking it, and reading from it the name wanted and why a card refuses it.
 
-use tls_parser::{TlsClientHelloContents, TlsExtension, TlsVersion};
+use std::collections::BTreeSet;
+
+use tls_parser::{TlsClientHelloContents, TlsCompressionID, TlsExtension, TlsVersion};
 
 use super::alert::{Alert, Failure};
 use super::record::{HANDSHAKE, HEADER_LEN, Inbox, MAX_CONTENT};
@@ -11,11 +13,23 @@ const CLIENT_HELLO: u8 = 1;
 const AES_128_CCM_SHA256: u16 = 0x1304;
 const P256: [u8; 2] = [0x00, 0x17];
 const PSK_WITH_ECDHE: u8 = 1;
+const SUPPORTED_GROUPS: u16 = 10;
+const PRE_SHARED_KEY: u16 = 41;
+const PSK_KEY_EXCHANGE_MODES: u16 = 45;
+const KEY_SHARE: u16 = 51;
 
 pub(super) struct Hello {
     /// The record header that it came with, less the length.
     prefix: [u8; 3],
     message: Vec<u8>,
+}
+
+struct Parsed<'a> {
+    hello: TlsClientHelloContents<'a>,
+    /// The type of every extension, in order.
+    kinds: Vec<u16>,
+    /// Those that could be read.
+    extensions: Vec<TlsExtension<'a>>,
 }
 
 impl Hello {
@@ -45,7 +59,8 @@ impl Hello {
                 return Err(Alert::UNEXPECTED_MESSAGE.with("bytes follow the ClientHello"));
             }
             if body.len() == len {
-                return if hello.parse().is_some() { Ok(hello) } else { Err(malformed()) };
+                hello.parse().ok_or_else(malformed)?.check()?;
+                return Ok(hello);
             }
         }
     }
@@ -58,7 +73,7 @@ impl Hello {
     }
 
     pub(super) fn server_name(&self) -> Option<String> {
-        self.parse()?.1.iter().find_map(|extension| match extension {
+        self.parse()?.extensions.iter().find_map(|extension| match extension {
             TlsExtension::SNI(names) => {
                 let name = names.first()?.1;
                 Some(printable(&name[..name.len().min(255)]).to_lowercase())
@@ -69,11 +84,9 @@ impl Hello {
 
     /// A card says no more than that it refuses. This tells what a PSK card would have missed.
     pub(super) fn explain_refusal(&self, is_too_large: bool) -> Failure {
-        let Some((hello, extensions)) = self.parse() else { return malformed() };
-        let has = |test: fn(&TlsExtension<'_>) -> bool| extensions.iter().any(test);
-        if !has(
-            |e| matches!(e, TlsExtension::SupportedVersions(v) if v.contains(&TlsVersion::Tls13)),
-        ) {
+        let Some(parsed) = self.parse() else { return malformed() };
+        let has = |test: fn(&TlsExtension<'_>) -> bool| parsed.extensions.iter().any(test);
+        if !parsed.offers_tls_1_3() {
             return Alert::PROTOCOL_VERSION
                 .with("the client offers TLS 1.2 or older, and the card speaks TLS 1.3 alone (openssl: -tls1_3)");
         }
@@ -87,7 +100,7 @@ impl Hello {
         }
         let needs = [
             (
-                hello.ciphers.iter().any(|suite| suite.0 == AES_128_CCM_SHA256),
+                parsed.hello.ciphers.iter().any(|suite| suite.0 == AES_128_CCM_SHA256),
                 "the client offers no CCM suite (openssl: -ciphersuites TLS_AES_128_CCM_SHA256)",
             ),
             (
@@ -115,19 +128,50 @@ impl Hello {
         Alert::HANDSHAKE_FAILURE.with(causes.join("; "))
     }
 
-    fn parse(&self) -> Option<(TlsClientHelloContents<'_>, Vec<TlsExtension<'_>>)> {
-        let (_, hello) =
+    fn parse(&self) -> Option<Parsed<'_>> {
+        let (after, hello) =
             tls_parser::parse_tls_handshake_client_hello(self.message.get(4..)?).ok()?;
-        let (mut rest, mut extensions) = (hello.ext.unwrap_or_default(), Vec::new());
+        let mut rest = hello.ext.unwrap_or_default();
+        let mut parsed = Parsed { hello, kinds: Vec::new(), extensions: Vec::new() };
         // One by one, so that an extension which the parser rejects does not hide those after it.
-        while let [_, _, high, low, ..] = *rest {
+        while let [first, second, high, low, ..] = *rest {
             let one;
             (one, rest) =
                 rest.split_at_checked(4 + usize::from(u16::from_be_bytes([high, low])))?;
-            let parsed = tls_parser::parse_tls_client_hello_extension(one);
-            extensions.extend(parsed.ok().map(|(_, extension)| extension));
+            parsed.kinds.push(u16::from_be_bytes([first, second]));
+            let extension = tls_parser::parse_tls_client_hello_extension(one);
+            parsed.extensions.extend(extension.ok().map(|(_, extension)| extension));
         }
-        Some((hello, extensions))
+        (after.is_empty() && rest.is_empty()).then_some(parsed)
+    }
+}
+
+impl Parsed<'_> {
+    fn offers_tls_1_3(&self) -> bool {
+        self.extensions.iter().any(
+            |e| matches!(e, TlsExtension::SupportedVersions(v) if v.contains(&TlsVersion::Tls13)),
+        )
+    }
+
+    /// RFC 8446, 4.1.2, 4.2, 4.2.11 and 9.2. Each has its alert, which a card's refusal would not tell.
+    fn check(&self) -> Result<(), Failure> {
+        let has = |kind| self.kinds.contains(&kind);
+        let (alert, fault) = if !self.offers_tls_1_3() {
+            return Ok(());
+        } else if self.hello.comp != [TlsCompressionID::Null] {
+            (Alert::ILLEGAL_PARAMETER, "offers compression")
+        } else if self.kinds.iter().collect::<BTreeSet<_>>().len() < self.kinds.len() {
+            (Alert::ILLEGAL_PARAMETER, "has an extension twice")
+        } else if has(PRE_SHARED_KEY) && self.kinds.last() != Some(&PRE_SHARED_KEY) {
+            (Alert::ILLEGAL_PARAMETER, "does not have pre_shared_key last")
+        } else if has(PRE_SHARED_KEY) && !has(PSK_KEY_EXCHANGE_MODES) {
+            (Alert::MISSING_EXTENSION, "offers a PSK without psk_key_exchange_modes")
+        } else if has(KEY_SHARE) != has(SUPPORTED_GROUPS) {
+            (Alert::MISSING_EXTENSION, "has only one of key_share and supported_groups")
+        } else {
+            return Ok(());
+        };
+        Err(alert.with(format!("the ClientHello {fault}, which TLS 1.3 forbids: mend the client")))
     }
 }
 

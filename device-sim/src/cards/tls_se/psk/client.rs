@@ -105,6 +105,7 @@ impl Engine for Client {
 impl AwaitFinished {
     fn handle(mut self: Box<Self>, record: &[u8], flight: &mut Flight) -> Result<State, Failure> {
         match engine::split_inner(&self.from_server.open(record)?)? {
+            ([], HANDSHAKE) => return Err("a handshake record is empty".into()),
             (content, HANDSHAKE) if self.received.len() < engine::MAX_CONTENT => {
                 self.received.extend(content);
             }
@@ -143,5 +144,54 @@ fn server_point(hello: &[u8]) -> Result<&[u8], Failure> {
         && extensions.require(SUPPORTED_VERSIONS)?.0 == TLS_1_3
         && extensions.require(PRE_SHARED_KEY)?.0 == [0, 0]
         && share.take(2)? == SECP256R1;
-    if agrees { share.vector(2) } else { Err("the server chose what was not offered".into()) }
+    if !agrees {
+        return Err("the server chose what was not offered".into());
+    }
+    let point = share.vector(2)?;
+    if share.0.is_empty() { Ok(point) } else { Err("bytes follow the server's key share".into()) }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// A client, and a ServerHello for it with these bytes after its key share and its extensions.
+    fn greeted(after_share: &[u8], more_extensions: &[u8]) -> (Client, Result<Flight, Failure>) {
+        let point = vector(2, &[&super::super::key_share().unwrap().1]);
+        let extensions = vector(
+            2,
+            &[
+                &codec::extension(PRE_SHARED_KEY, &[&[0, 0]]),
+                &codec::extension(KEY_SHARE, &[&SECP256R1, &point, after_share]),
+                &codec::extension(SUPPORTED_VERSIONS, &[&TLS_1_3]),
+                more_extensions,
+            ],
+        );
+        let hello = codec::message(
+            SERVER_HELLO,
+            &[&TLS_1_2, &[0; 33], &AES_128_CCM_SHA256, &[0], &extensions],
+        );
+        let mut client = Client::start(&[1; 32]).unwrap().0;
+        let outcome = client.handshake(&codec::plain_record(HANDSHAKE, &hello));
+        (client, outcome)
+    }
+
+    #[test]
+    fn a_server_hello_with_more_than_was_asked_for_is_refused() {
+        assert!(greeted(&[], &[]).1.is_ok());
+        assert!(greeted(&[0], &[]).1.is_err());
+        assert!(greeted(&[], &codec::extension(16, &[])).1.is_err());
+    }
+
+    #[test]
+    fn a_handshake_record_may_be_short_but_not_empty() {
+        for (inner, is_taken) in
+            [([ENCRYPTED_EXTENSIONS, HANDSHAKE], true), ([HANDSHAKE, 0], false)]
+        {
+            let mut client = greeted(&[], &[]).0;
+            let State::AwaitFinished(state) = &client.0 else { panic!("the hello was refused") };
+            let record = Direction::new(&state.secrets.server).seal(&inner).unwrap();
+            assert_eq!(client.handshake(&record).is_ok(), is_taken);
+        }
+    }
 }
