@@ -33,7 +33,7 @@ pub(crate) async fn run(simulator: &Simulator) {
     }
 }
 
-async fn obey(simulator: &Simulator, line: &str) -> Result<(), Error> {
+pub(crate) async fn obey(simulator: &Simulator, line: &str) -> Result<(), Error> {
     let number =
         |text: &str| text.parse().map_err(|_| Error::Usage(format!("{text:?} is no slot number")));
     let words: Vec<_> = line.trim_start_matches('\u{FEFF}').split_whitespace().collect();

@@ -2,6 +2,8 @@
 
 mod cards;
 mod conform;
+mod console;
+mod descriptor;
 mod firmware;
 pub(crate) mod link;
 mod parsers;
@@ -17,7 +19,7 @@ use tokio::time::timeout;
 
 pub(crate) type Target = (&'static str, fn(&[u8]));
 
-pub(crate) const ALL: [Target; 10] = [
+pub(crate) const ALL: [Target; 12] = [
     ("parsers", parsers::run),
     ("firmware", |input| on_virtual_clock(firmware::run(input))),
     ("cards", |input| on_virtual_clock(cards::run(input))),
@@ -25,6 +27,8 @@ pub(crate) const ALL: [Target; 10] = [
     ("relay", |input| on_virtual_clock(relay::run(input))),
     ("pump", |input| on_virtual_clock(pump::run(input))),
     ("conform", |input| on_virtual_clock(conform::run(input))),
+    ("console", |input| on_virtual_clock(console::run(input))),
+    ("descriptor", descriptor::run),
     ("usbip", |input| on_virtual_clock(sockets::usbip(input))),
     ("stream", |input| on_virtual_clock(sockets::stream(input))),
     ("vpcd", |input| on_virtual_clock(sockets::vpcd(input))),

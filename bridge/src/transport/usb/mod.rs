@@ -1,5 +1,6 @@
 //! USB, through rusb: finding a reader and its interfaces by their descriptors.
 
+mod class_descriptor;
 mod pipes;
 #[cfg(test)]
 mod tests;
@@ -12,15 +13,12 @@ use secure_msg::Protocol;
 
 use super::{Capabilities, Connector, Transport};
 use crate::{Error, ErrorKind, Found, Result, lock, printable};
+use class_descriptor::ccid_limits;
 use pipes::{Interface, Pipe, Pipes};
 
 const VENDOR: u16 = 0x1C34;
 const CLASS_CCID: u8 = 0x0B;
 const CLASS_VENDOR: u8 = 0xFF;
-/// In `dwFeatures`.
-const SHORT_APDUS: u32 = 0x0002_0000;
-const EXTENDED_APDUS: u32 = 0x0004_0000;
-const MAX_SHORT_MESSAGE: usize = 10 + 261;
 
 /// What the user named; after the first connection, that reader's own serial number.
 pub(crate) struct Usb(Mutex<String>);
@@ -163,18 +161,6 @@ fn endpoints(setting: &InterfaceDescriptor<'_>) -> Option<Interface> {
         response: pipe(Direction::In, TransferType::Bulk)?,
         event: pipe(Direction::In, TransferType::Interrupt),
     })
-}
-
-/// The slot count and the longest message, if the class descriptor offers APDU-level exchange.
-fn ccid_limits(descriptor: &[u8]) -> Option<(u8, usize)> {
-    let word = |at: usize| Some(u32::from_le_bytes(*descriptor.get(at..)?.first_chunk()?));
-    let (features, longest) = (word(40)?, word(44)? as usize);
-    let longest = match features {
-        _ if features & EXTENDED_APDUS != 0 => longest,
-        _ if features & SHORT_APDUS != 0 => longest.min(MAX_SHORT_MESSAGE),
-        _ => return None,
-    };
-    Some((descriptor[4].saturating_add(1), longest))
 }
 
 /// rusb blocks, so it never runs on a thread of the runtime.

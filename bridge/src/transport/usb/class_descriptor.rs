@@ -1,0 +1,18 @@
+//! The CCID class descriptor, which libusb leaves unread.
+
+/// In `dwFeatures`.
+const SHORT_APDUS: u32 = 0x0002_0000;
+const EXTENDED_APDUS: u32 = 0x0004_0000;
+const MAX_SHORT_MESSAGE: usize = 10 + 261;
+
+/// The slot count and the longest message, if the class descriptor offers APDU-level exchange.
+pub(super) fn ccid_limits(descriptor: &[u8]) -> Option<(u8, usize)> {
+    let word = |at: usize| Some(u32::from_le_bytes(*descriptor.get(at..)?.first_chunk()?));
+    let (features, longest) = (word(40)?, word(44)? as usize);
+    let longest = match features {
+        _ if features & EXTENDED_APDUS != 0 => longest,
+        _ if features & SHORT_APDUS != 0 => longest.min(MAX_SHORT_MESSAGE),
+        _ => return None,
+    };
+    Some((descriptor[4].saturating_add(1), longest))
+}
