@@ -9,8 +9,8 @@ use cardbridge::relay::{Relay, RelayOptions};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::time::{Instant, sleep};
 
-use crate::many_cards::named;
-use crate::relay_rules::client;
+use crate::relay::many_cards::named;
+use crate::relay::rules::client;
 use crate::support::process::cardbridge;
 use crate::support::tls::{SUITE, Served, back_end, echo_back_end, http_get};
 use crate::support::{assert_has, client_hello, keyed, open, simulator};

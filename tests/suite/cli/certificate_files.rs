@@ -53,7 +53,7 @@ fn a_file_that_the_card_would_refuse_is_named_with_its_cure_before_the_pin() {
     ] {
         pki.openssl(line);
     }
-    std::fs::write(pki.at("@v1"), include_str!("../vectors/version-1-certificate.pem")).unwrap();
+    std::fs::write(pki.at("@v1"), include_str!("../../vectors/version-1-certificate.pem")).unwrap();
     for (certificate, key, message) in [
         ("cut", "leaf.key", "block 2: its END CERTIFICATE line is missing"),
         ("headless", "leaf.key", "block 2: its BEGIN line is missing"),

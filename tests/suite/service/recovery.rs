@@ -8,7 +8,7 @@ use cardbridge::scp03::{AesKey, ChannelOptions, KeySet};
 use device_sim::{Config, Simulator};
 use tokio::time::sleep;
 
-use crate::many_cards::named;
+use crate::relay::many_cards::named;
 use crate::support::cards::overheard;
 use crate::support::process::{Process, Sim, ours};
 use crate::support::tls::{Served, http_get};

@@ -8,7 +8,7 @@ use cardbridge::{ApduChannel, ErrorKind, Protocol};
 use device_sim::{Config, Simulator};
 use tokio::io::AsyncReadExt;
 
-use crate::relay_rules::client;
+use crate::relay::rules::client;
 use crate::support::cards::overheard;
 use crate::support::process::{Sim, run};
 use crate::support::{client_hello, echo, hex, keyed, open, simulator};

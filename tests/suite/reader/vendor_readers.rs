@@ -10,7 +10,7 @@ use device_sim::{Connection, Simulator};
 use serde_json::Value;
 use tokio::time::Instant;
 
-use crate::many_cards::named;
+use crate::relay::many_cards::named;
 use crate::support::line::Line;
 use crate::support::process::{PATIENCE, Process, Sim, cardbridge, run};
 use crate::support::tls::{Served, back_end};

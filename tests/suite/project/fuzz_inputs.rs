@@ -1,6 +1,6 @@
 //! The fuzz targets, on their kept inputs and on a few seeded ones.
 
-#[path = "../fuzz/targets/mod.rs"]
+#[path = "../../fuzz/targets/mod.rs"]
 mod targets;
 
 use std::path::PathBuf;

@@ -1,0 +1,6 @@
+//! Claims, APDUs and SCP03.
+
+mod claims;
+mod global_platform;
+mod ownership;
+mod scp03;

@@ -1,0 +1,3 @@
+//! `conform`.
+
+mod verdicts;

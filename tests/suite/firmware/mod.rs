@@ -1,0 +1,3 @@
+//! The example firmware.
+
+mod in_qemu;

@@ -1,0 +1,5 @@
+//! Offering a reader to PC/SC programs.
+
+#[cfg(target_os = "linux")]
+mod with_pcscd_driver;
+mod with_pcscd_vpcd;

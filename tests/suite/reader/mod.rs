@@ -1,0 +1,4 @@
+//! The reader's own instructions, slots and registers.
+
+mod control;
+mod vendor_readers;

@@ -1,0 +1,4 @@
+//! The wire formats and channels of `secure-msg`.
+
+mod properties;
+mod vectors;

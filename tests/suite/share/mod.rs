@@ -1,0 +1,3 @@
+//! `share`.
+
+mod hosts;
