@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use secure_msg::ble::MAX_BLUEZ_WRITE;
 use secure_msg::direct::class;
-use secure_msg::{Endpoint, Protocol, Reassembler};
+use secure_msg::{Endpoint, Protocol, Reassembler, Wiped};
 use tokio::sync::{broadcast, mpsc, oneshot, watch};
 use tokio::time::{Instant, sleep_until};
 
@@ -291,7 +291,7 @@ impl Device {
 
     fn handle_input(&mut self, input: Input) {
         match input {
-            Input::Bytes(protocol, bytes) => self.handle_bytes(protocol, &bytes),
+            Input::Bytes(protocol, bytes) => self.handle_bytes(protocol, &Wiped::from(bytes)),
             Input::Garbled(protocol) => self.firmware.handle_garbled(protocol),
             Input::Flush(protocol) => {
                 self.host.iter_mut().for_each(|host| host.partial[protocol as usize].clear())
@@ -340,7 +340,7 @@ impl Device {
 
     fn deliver(&mut self, frame: Frame) {
         if frame.endpoint == Endpoint::Command {
-            self.firmware.handle_command(frame.protocol, &frame.bytes);
+            self.firmware.handle_command(frame.protocol, &Wiped::from(frame.bytes));
         } else if self.host.as_ref().is_some_and(|host| host.output.try_send(frame).is_err()) {
             self.drop_host();
         }

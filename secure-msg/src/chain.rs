@@ -56,6 +56,8 @@ impl Ciphers {
             mac_input,
             mac: &mut mac,
         });
+        // Without this the compiler may leave out the wiping, as nothing reads `mac_input` again.
+        zeroize::optimization_barrier(mac_input);
         frame.extend_from_slice(&mac[..MAC_LEN]);
         protocol.write_header(&mut frame, payload_len + padding + MAC_LEN, true);
         (frame, mac)

@@ -1,10 +1,9 @@
 //! One command and the fetches that it leads to: `61xx` and `6Cxx` of ISO/IEC 7816-4, 5.1.3.
 
-use alloc::vec::Vec;
-
 use crate::Error;
 use crate::Wiped;
 use crate::apdu::{Command, Response};
+use crate::wiped::WipedQueue;
 
 /// A card that gives its answer in more parts than this is taken to be in a loop.
 const MAX_PARTS: usize = 8192;
@@ -50,7 +49,7 @@ pub struct Exchange {
     stage: Stage,
     /// Whether `command` already has the length that a `6Cxx` asked for.
     is_corrected: bool,
-    gathered: Vec<u8>,
+    gathered: WipedQueue,
     parts: usize,
 }
 
@@ -63,6 +62,11 @@ enum Stage {
 impl Exchange {
     /// Starts with `apdu`.
     pub fn new(dialect: Dialect, apdu: &[u8]) -> Self {
+        Self::from_wiped(dialect, apdu.to_vec().into())
+    }
+
+    /// As [`new`](Self::new), without a copy.
+    pub(crate) fn from_wiped(dialect: Dialect, apdu: Wiped) -> Self {
         let class = apdu.first().copied().unwrap_or(0);
         Self {
             dialect,
@@ -72,10 +76,10 @@ impl Exchange {
                 Dialect::SmartTp => class,
                 Dialect::Iso | Dialect::Scp03 => fetch_class(class),
             },
-            command: apdu.to_vec().into(),
+            command: apdu,
             stage: Stage::Command,
             is_corrected: false,
-            gathered: Vec::new(),
+            gathered: WipedQueue::default(),
             parts: 0,
         }
     }
@@ -91,7 +95,7 @@ impl Exchange {
     }
 
     /// Takes the card's answer. An error means that the answer has no end.
-    pub fn handle_response(&mut self, mut response: Response) -> Result<Option<Response>, Error> {
+    pub fn handle_response(&mut self, response: Response) -> Result<Option<Response>, Error> {
         self.parts += 1;
         if self.parts > MAX_PARTS {
             return Err(Error::Malformed("it has more parts than the limit of 8192"));
@@ -112,11 +116,16 @@ impl Exchange {
             ([0x6C, le], _) if response.data.is_empty() => self.correct(le),
             _ => false,
         };
-        self.gathered.append(&mut response.data);
+        if !goes_on && self.gathered.is_empty() {
+            return Ok(Some(response));
+        }
+        self.gathered.push(&Wiped::from(response.data));
         if goes_on {
             return Ok(None);
         }
-        Ok(Some(Response::new(core::mem::take(&mut self.gathered), response.status)))
+        let whole = Response::new(self.gathered.to_vec(), response.status);
+        self.gathered.clear();
+        Ok(Some(whole))
     }
 
     fn fetch(&mut self, announced: u8) -> Result<(), Error> {

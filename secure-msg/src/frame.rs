@@ -1,9 +1,8 @@
 use alloc::vec::Vec;
 use core::fmt;
 
-use bytes::{Buf, BytesMut};
-
 use crate::chain::{BLOCK, MAC_LEN};
+use crate::wiped::WipedQueue;
 use crate::{Error, ccid, direct};
 
 /// One of a reader's two host protocols. Each has a session of its own.
@@ -137,30 +136,31 @@ impl fmt::Display for Endpoint {
 /// Rebuilds one endpoint's frames from fragments of any size, by the length in each header.
 ///
 /// Call [`poll_frame`](Self::poll_frame) until it gives `None` after each fragment; no more than
-/// a frame and a fragment is then held.
+/// a frame and a fragment is then held. It wipes its copy of each frame that it gives.
 #[derive(Debug)]
 pub struct Reassembler {
     protocol: Protocol,
-    pending: BytesMut,
+    pending: WipedQueue,
 }
 
 impl Reassembler {
     /// Starts between two frames.
     pub fn new(protocol: Protocol) -> Self {
-        Self { protocol, pending: BytesMut::new() }
+        Self { protocol, pending: WipedQueue::default() }
     }
 
     /// Takes the next fragment, which may be empty.
     pub fn handle_fragment(&mut self, fragment: &[u8]) {
-        self.pending.extend_from_slice(fragment);
+        self.pending.push(fragment);
     }
 
     /// The next whole frame. A header with an impossible length drops all that is held.
     pub fn poll_frame(&mut self) -> Result<Option<Vec<u8>>, Error> {
         let len = self.protocol.frame_len(&self.pending).inspect_err(|_| self.pending.clear())?;
-        let frame = len.and_then(|len| self.pending.get(..len)).map(<[u8]>::to_vec);
-        self.pending.advance(frame.as_ref().map_or(0, Vec::len));
-        Ok(frame)
+        let Some(frame) = len.and_then(|len| self.pending.get(..len)) else { return Ok(None) };
+        let frame = frame.to_vec();
+        self.pending.discard(frame.len());
+        Ok(Some(frame))
     }
 
     /// Whether nothing is held: no frame has begun.

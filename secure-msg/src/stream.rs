@@ -6,8 +6,7 @@
 use alloc::vec::Vec;
 use core::time::Duration;
 
-use bytes::{Buf, BytesMut};
-
+use crate::wiped::WipedQueue;
 use crate::{Endpoint, Error, Protocol, ccid};
 
 const START_DIRECT: u8 = 0x16;
@@ -124,11 +123,12 @@ fn lrc(bytes: &[u8]) -> u8 {
 
 /// Finds the packets in a stream, skipping the bytes between them.
 ///
-/// Call [`poll_packet`](Self::poll_packet) until it gives `Ok(None)` after each read.
+/// Call [`poll_packet`](Self::poll_packet) until it gives `Ok(None)` after each read. It wipes
+/// its copy of all that it gives or skips.
 #[derive(Debug, Default)]
 pub struct Decoder {
     framing: Framing,
-    pending: BytesMut,
+    pending: WipedQueue,
     limit: Option<usize>,
 }
 
@@ -147,7 +147,7 @@ pub struct Garbled {
 impl Decoder {
     /// For a stream with this framing. The default is the serial one.
     pub fn new(framing: Framing) -> Self {
-        Self { framing, pending: BytesMut::new(), limit: None }
+        Self { framing, pending: WipedQueue::default(), limit: None }
     }
 
     /// In the serial framing, a longer packet is garbled as soon as its header is in.
@@ -165,7 +165,7 @@ impl Decoder {
 
     /// Takes the next bytes of the stream.
     pub fn handle_bytes(&mut self, bytes: &[u8]) {
-        self.pending.extend_from_slice(bytes);
+        self.pending.push(bytes);
     }
 
     /// The next whole packet.
@@ -201,7 +201,7 @@ impl Decoder {
             }
             (_, endpoint) => Packet::of_ccid(endpoint, frame),
         };
-        self.pending.advance(total);
+        self.pending.discard(total);
         Ok(Some(packet))
     }
 
@@ -215,7 +215,7 @@ impl Decoder {
         let len = Protocol::Ccid.frame_len(rest).map_err(garbled)?;
         let Some(frame) = len.and_then(|len| rest.get(..len)) else { return Ok(None) };
         let (packet, total) = (Packet::of_ccid(endpoint, frame), 1 + frame.len());
-        self.pending.advance(total);
+        self.pending.discard(total);
         Ok(Some(packet))
     }
 
@@ -248,7 +248,7 @@ impl Decoder {
 
     /// Drops the next `count` bytes.
     pub fn skip(&mut self, count: usize) {
-        self.pending.advance(count.min(self.pending.len()));
+        self.pending.discard(count);
     }
 
     /// Whether nothing is held. A packet that has begun and stalls may have been noise.
@@ -266,6 +266,6 @@ impl Decoder {
             )
         };
         let noise = (0..self.pending.len()).find(starts_at).unwrap_or(self.pending.len());
-        self.pending.advance(noise);
+        self.pending.discard(noise);
     }
 }

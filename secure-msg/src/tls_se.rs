@@ -263,5 +263,5 @@ fn next_recv(operation: Operation, unsent: &mut &[u8], size: usize, mut flags: u
         true => [&header[..], &[0, high, low], fragment, &[0, 0]].concat(),
         false => [&header[..], &[low], fragment].concat(),
     };
-    Exchange::new(Dialect::TlsSe, &apdu)
+    Exchange::from_wiped(Dialect::TlsSe, apdu.into())
 }

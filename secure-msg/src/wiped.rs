@@ -1,4 +1,5 @@
 use alloc::vec::Vec;
+use core::fmt;
 use core::ops::{Deref, DerefMut};
 
 /// A frame or an APDU that may hold a secret, and is wiped when it is dropped.
@@ -40,6 +41,79 @@ impl Drop for Wiped {
     fn drop(&mut self) {
         self.wipe();
     }
+}
+
+/// Bytes that are added at the back and taken from the front, and of which no copy is left behind.
+///
+/// A `Vec` keeps what was drained from it, and frees its old allocation unwiped when it grows.
+#[derive(Default)]
+pub(crate) struct WipedQueue {
+    /// All before `start` is zero, and the spare capacity holds nothing.
+    bytes: Vec<u8>,
+    start: usize,
+}
+
+impl WipedQueue {
+    pub(crate) fn push(&mut self, more: &[u8]) {
+        if more.len() > self.bytes.capacity() - self.bytes.len() {
+            self.reallocate(self.len() + more.len().max(self.len()));
+        }
+        self.bytes.extend_from_slice(more);
+    }
+
+    /// Wipes and drops the first `count` bytes, or all if there are fewer.
+    pub(crate) fn discard(&mut self, count: usize) {
+        let end = self.start + count.min(self.len());
+        zeroize::zeroize_bytes(&mut self.bytes[self.start..end]);
+        self.start = end;
+        if self.is_empty() {
+            self.bytes.clear();
+            self.start = 0;
+        }
+    }
+
+    pub(crate) fn clear(&mut self) {
+        self.discard(self.len());
+    }
+
+    fn reallocate(&mut self, capacity: usize) {
+        let mut bytes = Vec::with_capacity(capacity);
+        bytes.extend_from_slice(self);
+        self.clear();
+        self.bytes = bytes;
+    }
+}
+
+impl Deref for WipedQueue {
+    type Target = [u8];
+
+    fn deref(&self) -> &[u8] {
+        &self.bytes[self.start..]
+    }
+}
+
+impl fmt::Debug for WipedQueue {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{} bytes", self.len())
+    }
+}
+
+impl Drop for WipedQueue {
+    fn drop(&mut self) {
+        self.clear();
+    }
+}
+
+#[test]
+fn a_queue_wipes_bytes_as_they_are_taken() {
+    let mut queue = WipedQueue::default();
+    queue.push(&[1, 2, 3, 4]);
+    queue.discard(3);
+    assert_eq!(queue.bytes, [0, 0, 0, 4]);
+    queue.push(&[5, 6]);
+    assert_eq!(*queue, [4, 5, 6]);
+    queue.discard(usize::MAX);
+    assert!(queue.is_empty());
 }
 
 #[test]

@@ -10,6 +10,7 @@ use secure_msg::ccid::SlotChange;
 use secure_msg::{Endpoint, Protocol};
 use tokio::sync::{mpsc, watch};
 pub use uuid::Uuid;
+use zeroize::Zeroizing;
 
 use super::cursor::Cursor;
 use super::interface::{Capabilities, Fragment, Transport};
@@ -62,15 +63,21 @@ pub trait Gatt: Send {
 /// Takes what one connection brings. It never blocks, so a stack's callback may call it.
 #[derive(Debug, Clone)]
 pub struct Notifier {
-    values: mpsc::Sender<(Uuid, Vec<u8>)>,
+    values: mpsc::Sender<Notification>,
     end: watch::Sender<Option<Error>>,
 }
 
 /// The other end of a [`Notifier`].
 #[derive(Debug)]
 pub struct Notifications {
-    values: mpsc::Receiver<(Uuid, Vec<u8>)>,
+    values: mpsc::Receiver<Notification>,
     end: watch::Receiver<Option<Error>>,
+}
+
+/// A characteristic's value. It is wiped if it is never read.
+struct Notification {
+    characteristic: Uuid,
+    value: Zeroizing<Vec<u8>>,
 }
 
 impl Notifier {
@@ -82,7 +89,12 @@ impl Notifier {
 
     /// An indication or a notification came. Those of one characteristic must keep their order.
     pub fn notify(&self, characteristic: Uuid, value: Vec<u8>) {
-        if self.end.borrow().is_none() && self.values.try_send((characteristic, value)).is_err() {
+        let notification = Notification { characteristic, value: value.into() };
+        if self.end.borrow().is_some() {
+            return;
+        }
+        let queued = self.values.try_send(notification);
+        if queued.is_err() {
             self.disconnected(&format!("over the limit of {QUEUE} notifications were unread"));
         }
     }
@@ -227,12 +239,12 @@ impl<G: Gatt> Transport for GattTransport<G> {
 
     async fn read(&mut self) -> Result<Fragment> {
         loop {
-            let (uuid, value) = tokio::select! {
+            let Notification { characteristic, mut value } = tokio::select! {
                 biased;
                 Some(notification) = self.notifications.values.recv() => notification,
                 end = ended(&mut self.notifications.end) => return Err(end),
             };
-            let uuid = uuid.as_u128();
+            let uuid = characteristic.as_u128();
             let mut services = self.services.into_iter().flatten();
             let Some(service) = services.find(|s| [s.response, s.event].contains(&uuid)) else {
                 continue;
@@ -252,7 +264,7 @@ impl<G: Gatt> Transport for GattTransport<G> {
                     return Ok(Fragment::new(service.protocol, endpoint, change));
                 }
             }
-            return Ok(Fragment::new(service.protocol, endpoint, value));
+            return Ok(Fragment::new(service.protocol, endpoint, std::mem::take(&mut value)));
         }
     }
 

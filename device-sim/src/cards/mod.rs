@@ -5,6 +5,7 @@ pub(crate) mod interpreter;
 mod pins;
 mod running;
 mod scp03;
+mod secret_buffer;
 mod slot;
 mod smarttp;
 mod tag;

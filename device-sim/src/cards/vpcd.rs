@@ -7,6 +7,7 @@ use std::io;
 use std::net::SocketAddr;
 use std::time::Duration;
 
+use secure_msg::Wiped;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::{mpsc, oneshot};
@@ -129,7 +130,7 @@ async fn perform(socket: &mut TcpStream, action: Action) -> io::Result<Vec<u8>> 
         Action::PowerOn => [message(&[POWER_ON]), message(&[GET_ATR])].concat(),
         Action::Transmit(apdu) => message(&apdu),
     };
-    socket.write_all(&request).await?;
+    socket.write_all(&Wiped::from(request)).await?;
     let mut reply = vec![0; socket.read_u16().await?.into()];
     // A card that writes length and body apart waits for this acknowledgement.
     #[cfg(target_os = "linux")]

@@ -8,7 +8,7 @@ use secure_msg::ccid::{Icc, error};
 use secure_msg::contactless::READER_CLASS;
 use secure_msg::device::{self, Board, CardAction, CardAnswer, Instruction, Notice, Origin, Slots};
 use secure_msg::direct::{Status, class, control, protocol};
-use secure_msg::{Endpoint, Key, KeyIndex, Protocol, auth};
+use secure_msg::{Endpoint, Key, KeyIndex, Protocol, Wiped, auth};
 
 use super::control::{Effect, Panel};
 use super::output::{Frame, Output};
@@ -142,7 +142,7 @@ impl SimulatedBoard {
 
     /// An APDU of class `FF` in an Escape. It needs no card.
     fn interpret(&mut self, slot: u8, instruction: Instruction<'_>) -> Poll<(Status, Vec<u8>)> {
-        let apdu = [&[READER_CLASS, instruction.code], instruction.data].concat();
+        let apdu = Wiped::from([&[READER_CLASS, instruction.code], instruction.data].concat());
         let status = match Command::parse(&apdu)
             .ok()
             .and_then(|command| interpreter::interpret(&command, None))

@@ -109,7 +109,7 @@ impl Greeting {
         }
         session.level = level;
         let header = [0x84, instruction::EXTERNAL_AUTHENTICATE, level.byte(), 0];
-        let data = session.sign(header, host, false)?;
+        let data = session.sign(header, &host, false)?;
         Ok((session, Command::new(header, &data).encode()?))
     }
 }

@@ -6,9 +6,9 @@ use subtle::ConstantTimeEq;
 use zeroize::Zeroizing;
 
 use super::{AesKey, CHAINING, KeySet, Level};
-use crate::Error;
 use crate::apdu::{Command, Response, StatusWord};
 use crate::chain::BLOCK;
+use crate::{Error, Wiped};
 
 const SECURE: u8 = 0x04;
 const MAX_SHORT: usize = 255;
@@ -87,7 +87,7 @@ impl Session {
         let is_ciphered =
             self.level.ciphers_commands() && (self.ciphers_empty_data || !command.data.is_empty());
         let data = if is_ciphered { self.encrypt(0x00, command.data) } else { command.data.into() };
-        let data = self.sign(header, data, extended)?;
+        let data = self.sign(header, &Wiped::from(data), extended)?;
         let parts = data.chunks(if extended { data.len() } else { MAX_SHORT });
         let last = parts.len() - 1;
         let apdu = |(at, part)| {
@@ -148,15 +148,15 @@ impl Session {
         Response::new(data, response.status)
     }
 
+    /// `data` and its MAC. At a level with no cipher, `data` may be a PIN.
     pub(super) fn sign(
         &mut self,
         header: [u8; 4],
-        mut data: Vec<u8>,
+        data: &[u8],
         extended: bool,
-    ) -> Result<Vec<u8>, Error> {
-        self.advance(header, &data, extended)?;
-        data.extend_from_slice(&self.chain[..self.mac_len]);
-        Ok(data)
+    ) -> Result<Wiped, Error> {
+        self.advance(header, data, extended)?;
+        Ok([data, &self.chain[..self.mac_len]].concat().into())
     }
 
     pub(super) fn verify<'a>(&mut self, command: &Command<'a>) -> Result<&'a [u8], Error> {

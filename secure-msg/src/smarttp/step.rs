@@ -3,12 +3,10 @@
 use alloc::vec::Vec;
 use core::mem;
 
-use zeroize::Zeroizing;
-
 use super::pdu::Pdu;
-use crate::Error;
 use crate::apdu::{Response, StatusWord};
 use crate::exchange::{Dialect, Exchange};
+use crate::{Error, Wiped};
 
 /// The header of the APDU that carries a PDU to the card.
 pub const WRITE: [u8; 4] = [0x10, 0xC2, 0xBC, 0x00];
@@ -30,9 +28,9 @@ impl Step {
     /// Starts to send `pdu`.
     pub fn new(pdu: &Pdu) -> Self {
         let bytes = pdu.encode();
-        let apdu = Zeroizing::new([&WRITE[..], &[bytes.len() as u8], &bytes].concat());
+        let apdu = [&WRITE[..], &[bytes.len() as u8], &bytes].concat();
         Self {
-            exchange: Exchange::new(Dialect::SmartTp, &apdu),
+            exchange: Exchange::from_wiped(Dialect::SmartTp, apdu.into()),
             implicit_token: pdu.implicit_token(),
             announced: 0,
         }
@@ -62,7 +60,7 @@ impl Step {
             Some(whole) if whole.data.is_empty() && !self.exchange.is_fetching() => {
                 Ok(Some(self.implicit_token.clone()))
             }
-            Some(whole) => Pdu::parse(&whole.data).map(Some),
+            Some(whole) => Pdu::parse(&Wiped::from(whole.data)).map(Some),
         }
     }
 }

@@ -1,6 +1,7 @@
 //! Opening a secure channel, and the APDUs inside it.
 
 use async_trait::async_trait;
+use secure_msg::Wiped;
 use secure_msg::apdu::{Command, Response, StatusWord};
 use secure_msg::exchange::Dialect;
 use secure_msg::scp03::{Greeting, KeySet, Level, Session, instruction, option};
@@ -96,7 +97,7 @@ impl<C: ApduChannel> SecureChannel<C> {
     }
 
     /// Sends the parts of one protected command, and gathers its protected response.
-    async fn send_chain(&mut self, parts: &[Vec<u8>]) -> Result<Response> {
+    async fn send_chain(&mut self, parts: &[Wiped]) -> Result<Response> {
         let (last, earlier) = parts.split_last().expect("a protected command has a MAC at least");
         for part in earlier {
             let response = self.card.transmit(part).await?;
@@ -130,6 +131,8 @@ impl<C: ApduChannel> ApduChannel for SecureChannel<C> {
             ));
         }
         let parts = session.wrap(&command, self.extended).map_err(unfit)?;
+        // At a level with no cipher they hold the command's data as it is.
+        let parts: Vec<_> = parts.into_iter().map(Wiped::from).collect();
         // The session is put back only once the answer has passed its check. So a failure or a
         // cancelled call leaves the channel closed.
         let mut session = self.session.take().ok_or_else(over)?;

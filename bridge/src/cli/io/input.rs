@@ -36,16 +36,16 @@ pub(crate) fn name(path: &Path) -> impl Display {
 pub(crate) fn read(path: &Path, limit: u64) -> Result<Bytes> {
     let unreadable = |cause| bad(name(path), format_args!("cannot be read: {cause}"));
     let (source, size): (Box<dyn Read>, _) = if path == Path::new("-") {
-        (Box::new(io::stdin()), 0)
+        (unbuffered_stdin().map_err(unreadable)?, 0)
     } else {
         let file = File::open(path).map_err(unreadable)?;
         let facts = file.metadata().ok().filter(|facts| facts.is_file());
         (Box::new(file), facts.map_or(0, |facts| facts.len()))
     };
     if size <= limit {
-        // Room for all of it, since growing would leave copies of a secret behind.
-        let mut bytes = Bytes::new(Vec::with_capacity(size.max(MAX_SECRET_FILE) as usize + 1));
-        if source.take(limit + 1).read_to_end(&mut bytes).map_err(unreadable)? as u64 <= limit {
+        let expected = size.max(MAX_SECRET_FILE) as usize;
+        let bytes = read_to_end(source.take(limit + 1), expected).map_err(unreadable)?;
+        if bytes.len() as u64 <= limit {
             return Ok(bytes);
         }
     }
@@ -54,6 +54,34 @@ pub(crate) fn read(path: &Path, limit: u64) -> Result<Bytes> {
         mebibytes => format!("{mebibytes} MiB"),
     };
     Err(bad(name(path), format_args!("it is over the limit of {limit}")))
+}
+
+/// The buffer of [`io::stdin`] would keep a PIN for as long as the program runs.
+#[cfg(unix)]
+fn unbuffered_stdin() -> io::Result<Box<dyn Read>> {
+    use std::os::fd::AsFd;
+    Ok(Box::new(File::from(io::stdin().as_fd().try_clone_to_owned()?)))
+}
+
+/// Only [`io::stdin`] decodes what is typed at a Windows console, so its buffer has to be used.
+#[cfg(not(unix))]
+fn unbuffered_stdin() -> io::Result<Box<dyn Read>> {
+    Ok(Box::new(io::stdin()))
+}
+
+/// As [`Read::read_to_end`], but a buffer that has become too small is wiped.
+fn read_to_end(mut source: impl Read, expected: usize) -> io::Result<Bytes> {
+    let mut bytes = Bytes::new(Vec::with_capacity(expected + 1));
+    loop {
+        let room = bytes.capacity() - bytes.len();
+        let count = source.by_ref().take(room as u64).read_to_end(&mut bytes)?;
+        if count < room {
+            return Ok(bytes);
+        }
+        let mut larger = Bytes::new(Vec::with_capacity(2 * bytes.len()));
+        larger.extend_from_slice(&bytes);
+        bytes = larger;
+    }
 }
 
 /// UTF-8, UTF-16 or UTF-32, with or without a BOM. Other bytes become [`UNDECODABLE`], so that a

@@ -8,6 +8,7 @@ use std::ptr::{null, null_mut};
 use std::sync::Arc;
 
 use libloading::Library;
+use secure_msg::Wiped;
 
 use super::codes::Code;
 use crate::{ErrorKind, Result};
@@ -315,8 +316,8 @@ impl Drop for Card {
 
 /// Gives `call` a buffer and its size, and returns as much of it as was filled.
 fn answer_of(call: impl FnOnce(*mut u8, &mut Dword) -> Long) -> Result<Vec<u8>, Code> {
-    let (mut answer, mut len) = (vec![0; MAX_ANSWER], MAX_ANSWER as Dword);
-    check(call(answer.as_mut_ptr(), &mut len))?;
-    answer.truncate(len as usize);
-    Ok(answer)
+    let mut buffer = Wiped::from(vec![0; MAX_ANSWER]);
+    let mut len = MAX_ANSWER as Dword;
+    check(call(buffer.as_mut_ptr(), &mut len))?;
+    Ok(buffer[..MAX_ANSWER.min(len as usize)].to_vec())
 }

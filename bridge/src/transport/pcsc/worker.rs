@@ -7,7 +7,7 @@ use std::time::Duration;
 use secure_msg::apdu::Command;
 use secure_msg::ccid::{Icc, Message, Outcome, SlotChange, error, kind};
 use secure_msg::direct::Status;
-use secure_msg::{Endpoint, Protocol};
+use secure_msg::{Endpoint, Protocol, Wiped};
 use tokio::sync::mpsc;
 use zeroize::Zeroizing;
 
@@ -122,7 +122,7 @@ impl Worker {
                 (Outcome::Failed(error::ICC_MUTE), Vec::new())
             }
         };
-        command.reply(self.icc(), outcome, &data).encode().map_err(broken)
+        command.reply(self.icc(), outcome, &Wiped::from(data)).encode().map_err(broken)
     }
 
     /// Runs an instruction by SCardControl, which needs no card.

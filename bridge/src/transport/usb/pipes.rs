@@ -5,9 +5,8 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use async_trait::async_trait;
-use secure_msg::{Endpoint, Protocol};
+use secure_msg::{Endpoint, Protocol, Wiped};
 use tokio::sync::mpsc;
-use zeroize::Zeroizing;
 
 use super::calls::{blocking, failed};
 use crate::transport::cursor::Cursor;
@@ -134,7 +133,8 @@ impl Transport for Pipes {
     }
 
     async fn write(&mut self, protocol: Protocol, bytes: &[u8]) -> Result<()> {
-        let ((shared, interface), bytes) = (self.parts(protocol)?, Zeroizing::new(bytes.to_vec()));
+        let (shared, interface) = self.parts(protocol)?;
+        let bytes = Wiped::from(bytes.to_vec());
         blocking(move || {
             let mut rest = &bytes[..];
             while !rest.is_empty() && !shared.is_stopped.load(Ordering::Relaxed) {
@@ -164,7 +164,11 @@ impl Transport for Pipes {
     /// Waits until the interfaces are free for the next session.
     async fn close(&mut self) {
         self.stop();
-        while self.fragments.recv().await.is_some() {}
+        while let Some(unread) = self.fragments.recv().await {
+            if let Ok(fragment) = unread {
+                drop(Wiped::from(fragment.bytes));
+            }
+        }
     }
 }
 
@@ -178,7 +182,7 @@ impl Shared {
     /// The last host may have left the endpoint halted, or a frame unread.
     fn drain(&self, pipe: Pipe) -> Result<()> {
         self.handle.clear(pipe.address).map_err(failed)?;
-        let mut packet = vec![0; pipe.packet];
+        let mut packet = Wiped::from(vec![0; pipe.packet]);
         for _ in 0..MAX_DRAINED {
             match self.handle.read(pipe.address, &mut packet, DRAIN) {
                 Ok(_) | Err(rusb::Error::Interrupted) => {}

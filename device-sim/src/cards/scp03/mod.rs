@@ -11,6 +11,7 @@ use secure_msg::atr::Atr;
 use secure_msg::scp03::{AwaitHost, CHAINING, KeySet, Session, instruction};
 
 use super::Card;
+use super::secret_buffer::SecretBuffer;
 use crate::random;
 use crate::spec::Options;
 use make::Make;
@@ -33,7 +34,7 @@ pub(super) struct Domain {
     /// For replaying a recording.
     fixed_challenge: Option<Vec<u8>>,
     channel: Channel,
-    chained: Vec<u8>,
+    chained: SecretBuffer,
     unsent: Option<Response>,
 }
 

@@ -17,9 +17,9 @@ use secure_msg::smarttp::content::{CAPACITY, CARD_NAME, CHANGES};
 use secure_msg::smarttp::{CardStep, READ, Reference, WRITE, card};
 use secure_msg::tls_se::store::CONTEXT;
 use secure_msg::tls_se::{FIRST, LAST, MAX_OUTPUT, instruction, status};
-use zeroize::Zeroizing;
 
 use super::Card;
+use super::secret_buffer::SecretBuffer;
 use super::tls_se::certificate::seconds;
 use crate::spec::Options;
 use site::{Site, Visit};
@@ -33,7 +33,7 @@ pub(super) struct SmartTp {
     agents: card::Card<Visit>,
     site: Site,
     /// The object that STORE has received so far.
-    stored: Zeroizing<Vec<u8>>,
+    stored: SecretBuffer,
     /// Why the last changes were refused.
     failure: Option<String>,
 }
@@ -57,7 +57,7 @@ impl SmartTp {
             step,
             agents: card::Card::new(sessions, tcp_client),
             site: Site::new(),
-            stored: Zeroizing::default(),
+            stored: SecretBuffer::default(),
             failure: None,
         })
     }

@@ -14,6 +14,7 @@ use super::pages::{self, Reply, UNLOCK_MINUTES};
 use super::store::{Resource, Store};
 use super::url::Url;
 use crate::cards::pins::Pins;
+use crate::cards::secret_buffer::SecretBuffer;
 
 const MAX_REQUEST: usize = 17 * 1024;
 const MAX_HEADERS: usize = 100;
@@ -38,13 +39,13 @@ struct Pass {
 }
 
 pub(super) enum Visit {
-    Reading(Zeroizing<Vec<u8>>),
+    Reading(SecretBuffer),
     Fetching(Box<Fetch>),
 }
 
 impl Default for Visit {
     fn default() -> Self {
-        Self::Reading(Zeroizing::default())
+        Self::Reading(SecretBuffer::default())
     }
 }
 

@@ -23,6 +23,7 @@ use zeroize::Zeroizing;
 
 use super::Card;
 use super::pins::Pins;
+use super::secret_buffer::SecretBuffer;
 use crate::spec::Options;
 use certificate::Credentials;
 use engine::{Engine, Failure, Flight, MAX_CONTENT};
@@ -50,7 +51,7 @@ pub(super) struct TlsSe {
     /// With these the card uses certificates, and not its PSK.
     credentials: Option<Credentials>,
     /// The object that STORE has received so far.
-    stored: Zeroizing<Vec<u8>>,
+    stored: SecretBuffer,
     /// The last failure in a certificate mode: its text, and the alert for the peer.
     failure: Option<[Vec<u8>; 2]>,
     pins: Pins,
@@ -98,7 +99,7 @@ impl Default for TlsSe {
             name: "tls-se".into(),
             is_client: false,
             credentials: None,
-            stored: Zeroizing::default(),
+            stored: SecretBuffer::default(),
             failure: None,
             buffer: MAX_RECORD,
             announces: Announces::WithCertificates,
