@@ -24,7 +24,8 @@ const QUIET: u32 = 300;
 
 /// Serves hosts for ever.
 pub fn run(hardware: impl Hardware) -> ! {
-    let (mut line, mut link) = (Line::new(PACKET_LIMIT), Link::new(Settings::default()));
+    let mut line = Line::new(PACKET_LIMIT);
+    let mut link = Link::new(Settings::default());
     let mut reader = Reader::new(hardware);
     let mut last_byte = 0;
     loop {

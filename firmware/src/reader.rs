@@ -85,8 +85,8 @@ impl<H: Hardware> Board for Reader<H> {
                 self.hardware.item(item).ok_or(Status::BAD_PARAMETERS)
             }
             (class::CONTROL, MOVE_CARD, &[is_in @ (0 | 1)]) => {
-                (self.card, self.has_moved) =
-                    (if is_in == 1 { Icc::Inactive } else { Icc::Absent }, true);
+                self.card = if is_in == 1 { Icc::Inactive } else { Icc::Absent };
+                self.has_moved = true;
                 Ok(Vec::new())
             }
             (class::CONTROL | class::PROTOCOL, ..) => Err(Status::UNKNOWN_INSTRUCTION),
@@ -99,7 +99,7 @@ impl<H: Hardware> Board for Reader<H> {
     }
 
     fn notice(&mut self, _: Protocol, notice: Notice) {
-        if (notice, self.card) == (Notice::SessionEnded, Icc::Active) {
+        if notice == Notice::SessionEnded && self.card == Icc::Active {
             self.card = Icc::Inactive;
         }
     }

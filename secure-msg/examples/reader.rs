@@ -27,7 +27,8 @@ impl Firmware {
             return Ok(());
         }
         // One answer for every failure, in plain, with the keys gone.
-        (self.challenge, self.session) = (None, None);
+        self.challenge = None;
+        self.session = None;
         self.send(Message::response(class::PROTOCOL, Status::PROTOCOL, &[]))
     }
 
@@ -84,8 +85,9 @@ impl Firmware {
 }
 
 fn serve(mut line: TcpStream) -> io::Result<()> {
-    let (mut firmware, mut decoder, mut bytes) =
-        (Firmware::default(), Decoder::default(), [0; 1024]);
+    let mut firmware = Firmware::default();
+    let mut decoder = Decoder::default();
+    let mut bytes = [0; 1024];
     while let count @ 1.. = line.read(&mut bytes)? {
         decoder.handle_bytes(&bytes[..count]);
         while let Some(packet) = decoder.poll_packet_in_noise() {

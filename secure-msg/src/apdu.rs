@@ -51,7 +51,10 @@ impl<'a> Command<'a> {
             [0, high, low] => (&[], Some(extended_le(high, low)), true),
             [0, high, low, ..] => {
                 let lc = usize::from(u16::from_be_bytes([high, low]));
-                match body[3..].split_at_checked(lc).filter(|_| lc > 0).ok_or(LENGTHS)? {
+                if lc == 0 {
+                    return Err(LENGTHS);
+                }
+                match body[3..].split_at_checked(lc).ok_or(LENGTHS)? {
                     (data, []) => (data, None, true),
                     (data, &[high, low]) => (data, Some(extended_le(high, low)), true),
                     _ => return Err(LENGTHS),
@@ -72,7 +75,8 @@ impl<'a> Command<'a> {
         Error::check_len(self.data.len(), 65_535)?;
         Error::check_len(self.le.unwrap_or(0), 65_536)?;
         let extended = self.extended || self.data.len() > 255 || self.le > Some(256);
-        let skip = usize::from(!extended);
+        // A short length is the low byte of an extended one.
+        let skip = if extended { 0 } else { 1 };
         let mut bytes = Vec::with_capacity(self.data.len() + 9);
         bytes.extend(self.header);
         if extended && (!self.data.is_empty() || self.le.is_some()) {

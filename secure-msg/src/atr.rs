@@ -23,11 +23,12 @@ impl<'a> Atr<'a> {
         let [0x3B | 0x3F, t0, ..] = *bytes else {
             return Err(Error::Malformed("an ATR starts with 3B or 3F and a format byte"));
         };
-        let (mut indicator, mut rest, mut offers_t1) = (t0, &bytes[2..], false);
+        let mut indicator = t0;
+        let mut rest = &bytes[2..];
+        let mut offers_t1 = false;
         loop {
-            let group;
-            (group, rest) =
-                rest.split_at_checked((indicator >> 4).count_ones() as usize).ok_or(CUT)?;
+            let group_len = (indicator >> 4).count_ones() as usize;
+            let group = rest.split_off(..group_len).ok_or(CUT)?;
             match group.last() {
                 Some(&td) if indicator & HAS_TD != 0 => indicator = td,
                 _ => break,

@@ -39,7 +39,8 @@ impl AwaitProof {
         let challenge =
             challenge.try_into().map_err(|_| Error::Malformed("a challenge is 16 bytes"))?;
         let cipher = key.cipher();
-        let (rnd_a, rnd_b) = (Zeroizing::new(rnd_a), decrypt(&cipher, challenge));
+        let rnd_a = Zeroizing::new(rnd_a);
+        let rnd_b = decrypt(&cipher, challenge);
         // Two separate blocks, not CBC.
         let mut answer = [0; 32];
         answer[..16].copy_from_slice(&encrypt(&cipher, *rnd_a));
@@ -102,7 +103,8 @@ impl SessionKeys {
             }
             Key::new(encrypt(cipher, *block))
         };
-        let (enc, mac) = (key_from(0), key_from(4));
+        let enc = key_from(0);
+        let mac = key_from(4);
         let iv0 = Key::new(encrypt(&mac.cipher(), core::array::from_fn(|i| a[i] ^ b[i])));
         Self { enc, mac, iv0 }
     }

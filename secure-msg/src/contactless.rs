@@ -57,8 +57,10 @@ impl fmt::Display for Kind {
             0x003B => "FeliCa",
             _ => "",
         };
+        if !make.is_empty() {
+            return f.write_str(make);
+        }
         let radio = match standard {
-            _ if !make.is_empty() => return f.write_str(make),
             0x01..=0x03 => "ISO 14443 A ",
             0x05..=0x07 => "ISO 14443 B ",
             0x09..=0x0C => "ISO 15693 ",

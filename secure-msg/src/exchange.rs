@@ -130,7 +130,8 @@ impl Exchange {
 
     fn fetch(&mut self, announced: u8) -> Result<(), Error> {
         self.command = Command::get_response(self.fetch_class, announced).encode()?.into();
-        (self.stage, self.is_corrected) = (Stage::Fetch, false);
+        self.stage = Stage::Fetch;
+        self.is_corrected = false;
         Ok(())
     }
 
@@ -141,7 +142,8 @@ impl Exchange {
         let own = if self.dialect == Dialect::Scp03 { self.class & !0x14 } else { self.class };
         let is_untried = self.stage == Stage::Fetch && self.fetch_class != own;
         if is_untried {
-            (self.fetch_class, self.command[0]) = (own, own);
+            self.fetch_class = own;
+            self.command[0] = own;
         }
         is_untried
     }
@@ -156,7 +158,8 @@ impl Exchange {
         match corrected.map(Wiped::from) {
             // A card that asks for the very length that it was given is not to be believed.
             Ok(corrected) if corrected != self.command => {
-                (self.command, self.is_corrected) = (corrected, true);
+                self.command = corrected;
+                self.is_corrected = true;
                 true
             }
             _ => false,

@@ -83,7 +83,16 @@ impl Protocol {
         Ok(())
     }
 
-    pub(crate) fn write_header(self, frame: &mut [u8], payload_len: usize, sealed: bool) {
+    pub(crate) fn write_plain_header(self, frame: &mut [u8], payload_len: usize) {
+        self.write_header(frame, payload_len, Marked::Plain);
+    }
+
+    pub(crate) fn write_sealed_header(self, frame: &mut [u8], payload_len: usize) {
+        self.write_header(frame, payload_len, Marked::Sealed);
+    }
+
+    fn write_header(self, frame: &mut [u8], payload_len: usize, marked: Marked) {
+        let sealed = marked == Marked::Sealed;
         match self {
             Self::Direct => {
                 frame[0] = frame[0] & !direct::SEALED | if sealed { direct::SEALED } else { 0 };
@@ -98,8 +107,18 @@ impl Protocol {
 
     /// The MAC covers the plain length, with the secure bit set in Direct and clear in CCID.
     pub(crate) fn write_mac_header(self, frame: &mut [u8], payload_len: usize) {
-        self.write_header(frame, payload_len, self == Self::Direct);
+        match self {
+            Self::Direct => self.write_sealed_header(frame, payload_len),
+            Self::Ccid => self.write_plain_header(frame, payload_len),
+        }
     }
+}
+
+/// What a header's secure bit says.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Marked {
+    Plain,
+    Sealed,
 }
 
 impl fmt::Display for Protocol {
@@ -156,8 +175,11 @@ impl Reassembler {
 
     /// The next whole frame. A header with an impossible length drops all that is held.
     pub fn poll_frame(&mut self) -> Result<Option<Vec<u8>>, Error> {
-        let len = self.protocol.frame_len(&self.pending).inspect_err(|_| self.pending.clear())?;
-        let Some(frame) = len.and_then(|len| self.pending.get(..len)) else { return Ok(None) };
+        let len = self.protocol.frame_len(&self.pending);
+        if len.is_err() {
+            self.pending.clear();
+        }
+        let Some(frame) = len?.and_then(|len| self.pending.get(..len)) else { return Ok(None) };
         let frame = frame.to_vec();
         self.pending.discard(frame.len());
         Ok(Some(frame))

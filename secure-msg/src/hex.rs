@@ -14,11 +14,13 @@ pub fn parse(text: &str) -> Result<Zeroizing<Vec<u8>>, ParseError> {
     let mut high = None;
     while let Some((column, char)) = chars.next() {
         let starts_byte = high.is_none();
-        if starts_byte && char == '0' && chars.next_if(|(_, x)| matches!(x, 'x' | 'X')).is_some() {
-            chars
-                .peek()
-                .filter(|(_, next)| next.is_ascii_hexdigit())
-                .ok_or(ParseError::HalfByte)?;
+        let is_prefix = starts_byte && char == '0' && matches!(chars.peek(), Some((_, 'x' | 'X')));
+        if is_prefix {
+            chars.next();
+            let digit_follows = chars.peek().is_some_and(|(_, next)| next.is_ascii_hexdigit());
+            if !digit_follows {
+                return Err(ParseError::HalfByte);
+            }
         } else if let Some(digit) = char.to_digit(16) {
             match high.take() {
                 Some(high) => bytes.push(high << 4 | digit as u8),

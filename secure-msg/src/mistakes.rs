@@ -122,7 +122,8 @@ pub struct Sealer {
 impl Sealer {
     /// Seals rightly.
     pub fn new(protocol: Protocol, keys: &SessionKeys) -> Self {
-        let (enc, mac) = (keys.enc().cipher(), keys.mac().cipher());
+        let enc = keys.enc().cipher();
+        let mac = keys.mac().cipher();
         let cmac = Cmac::new(keys.mac().expose().into());
         Self { protocol, enc, mac, cmac, ivs: [*keys.iv0(); 3], slips: [None; 3] }
     }
@@ -135,17 +136,16 @@ impl Sealer {
     /// Seals a whole plain frame, and moves the chain on.
     pub fn seal(&mut self, endpoint: Endpoint, plain: &[u8]) -> Vec<u8> {
         let (header, payload) = plain.split_at(self.protocol.header_len());
-        let skips = matches!(
-            self.slips[endpoint as usize],
-            Some(Slip::NoFullPadding { in_payload: true, .. })
-        );
-        let mut body = pad(payload.to_vec(), skips);
+        let mut body = match self.slips[endpoint as usize] {
+            Some(Slip::NoFullPadding { in_payload: true, .. }) => pad_unless_full(payload.to_vec()),
+            _ => pad(payload.to_vec()),
+        };
         cbc::Encryptor::inner_iv_init(&self.enc, self.iv(endpoint).into())
             .encrypt_blocks(Array::slice_as_chunks_mut(&mut body).0);
         let mac = self.mac(endpoint, header, payload, &body);
         self.roll(endpoint, mac);
         let mut wire = [header, &body, &mac[..MAC_LEN]].concat();
-        self.protocol.write_header(&mut wire, body.len() + MAC_LEN, true);
+        self.protocol.write_sealed_header(&mut wire, body.len() + MAC_LEN);
         wire
     }
 
@@ -180,7 +180,7 @@ impl Sealer {
         }
         self.roll(endpoint, mac);
         let mut plain = [header, payload].concat();
-        self.protocol.write_header(&mut plain, payload.len(), false);
+        self.protocol.write_plain_header(&mut plain, payload.len());
         Ok(plain)
     }
 
@@ -201,16 +201,19 @@ impl Sealer {
             Some(Slip::Frozen) => {}
             Some(Slip::HalfIv { keeps_rest }) => {
                 iv[..MAC_LEN].copy_from_slice(&mac[..MAC_LEN]);
-                iv[MAC_LEN..].iter_mut().for_each(|byte| *byte *= u8::from(keeps_rest));
+                if !keeps_rest {
+                    iv[MAC_LEN..].fill(0);
+                }
             }
             _ => *iv = mac,
         }
     }
 
     fn mac(&self, endpoint: Endpoint, header: &[u8], payload: &[u8], body: &[u8]) -> Iv {
-        let (slip, iv) = (self.slips[endpoint as usize], self.iv(endpoint));
+        let slip = self.slips[endpoint as usize];
+        let iv = self.iv(endpoint);
         let is_direct = self.protocol == Protocol::Direct;
-        let (flag, wire_length) = match slip {
+        let (is_marked_sealed, wire_length) = match slip {
             Some(Slip::Header { flag_flipped, wire_length }) => {
                 (is_direct != flag_flipped, wire_length)
             }
@@ -219,15 +222,20 @@ impl Sealer {
         };
         let mut input = header.to_vec();
         let len = if wire_length { body.len() + MAC_LEN } else { payload.len() };
-        self.protocol.write_header(&mut input, len, flag);
-        input.retain(|_| slip != Some(Slip::NoHeader));
+        if slip == Some(Slip::NoHeader) {
+            input.clear();
+        } else if is_marked_sealed {
+            self.protocol.write_sealed_header(&mut input, len);
+        } else {
+            self.protocol.write_plain_header(&mut input, len);
+        }
         input.extend(if matches!(slip, Some(Slip::OverCiphertext { .. })) {
             body
         } else {
             payload
         });
         if let Some(Slip::NistCmac { from_iv, padded }) = slip {
-            let mut input = if padded { pad(input, false) } else { input };
+            let mut input = if padded { pad(input) } else { input };
             // CMAC starts from zero. A block that ciphers to the IV, put first, makes it start there.
             let mut cmac = self.cmac.clone();
             if from_iv {
@@ -238,17 +246,23 @@ impl Sealer {
             cmac.update(&input);
             return cmac.finalize().into_bytes().into();
         }
-        let mut input = pad(input, matches!(slip, Some(Slip::NoFullPadding { in_mac: true, .. })));
+        let mut input = match slip {
+            Some(Slip::NoFullPadding { in_mac: true, .. }) => pad_unless_full(input),
+            _ => pad(input),
+        };
         let blocks = Array::slice_as_chunks_mut(&mut input).0;
         cbc::Encryptor::inner_iv_init(&self.mac, iv.into()).encrypt_blocks(blocks);
         blocks.last().map_or(*iv, |last| last.0)
     }
 }
 
-fn pad(mut bytes: Vec<u8>, unless_full: bool) -> Vec<u8> {
-    if !(unless_full && !bytes.is_empty() && bytes.len().is_multiple_of(BLOCK)) {
-        bytes.push(0x80);
-        bytes.resize(bytes.len().next_multiple_of(BLOCK), 0);
-    }
+fn pad(mut bytes: Vec<u8>) -> Vec<u8> {
+    bytes.push(0x80);
+    bytes.resize(bytes.len().next_multiple_of(BLOCK), 0);
     bytes
+}
+
+fn pad_unless_full(bytes: Vec<u8>) -> Vec<u8> {
+    let is_full = !bytes.is_empty() && bytes.len().is_multiple_of(BLOCK);
+    if is_full { bytes } else { pad(bytes) }
 }

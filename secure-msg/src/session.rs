@@ -27,6 +27,12 @@ pub enum Role {
     Device,
 }
 
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Direction {
+    Sent,
+    Received,
+}
+
 struct Secrets {
     ciphers: Ciphers,
     ivs: Zeroizing<[Iv; 3]>,
@@ -43,20 +49,24 @@ impl Session {
     ///
     /// An error leaves the session as it was.
     pub fn seal(&mut self, endpoint: Endpoint, plain: &[u8]) -> Result<Vec<u8>, Error> {
-        self.check(endpoint, plain, true)?;
+        self.check(Direction::Sent, endpoint, plain)?;
         let payload_len = plain.len() - self.protocol.header_len();
         Error::check_len(payload_len, self.protocol.max_payload(true))?;
         let Secrets { ciphers, ivs } = self.secrets.as_mut().ok_or(Error::NoSession)?;
-        let wire;
-        (wire, ivs[endpoint as usize]) =
-            ciphers.seal(self.protocol, &ivs[endpoint as usize], plain);
+        let iv = &mut ivs[endpoint as usize];
+        let (wire, next_iv) = ciphers.seal(self.protocol, iv, plain);
+        *iv = next_iv;
         self.steps[endpoint as usize] += 1;
         Ok(wire)
     }
 
     /// Checks a frame that came on `endpoint` and returns it plain. Any error ends the session.
     pub fn open(&mut self, endpoint: Endpoint, wire: &[u8]) -> Result<Vec<u8>, Error> {
-        self.try_open(endpoint, wire).inspect_err(|_| self.close())
+        let opened = self.try_open(endpoint, wire);
+        if opened.is_err() {
+            self.close();
+        }
+        opened
     }
 
     /// As [`open`](Self::open), but an error leaves the session as it was.
@@ -64,14 +74,14 @@ impl Session {
     /// Only for events before the session's first good one, which may stem from the time before
     /// the authentication. Anywhere else it would give a forger free attempts.
     pub fn try_open(&mut self, endpoint: Endpoint, wire: &[u8]) -> Result<Vec<u8>, Error> {
-        self.check(endpoint, wire, false)?;
+        self.check(Direction::Received, endpoint, wire)?;
         let Secrets { ciphers, ivs } = self.secrets.as_mut().ok_or(Error::NoSession)?;
         if !self.protocol.is_sealed(wire) {
             return Err(Error::NotSealed);
         }
-        let plain;
-        (plain, ivs[endpoint as usize]) =
-            ciphers.open(self.protocol, &ivs[endpoint as usize], wire)?;
+        let iv = &mut ivs[endpoint as usize];
+        let (plain, next_iv) = ciphers.open(self.protocol, iv, wire)?;
+        *iv = next_iv;
         self.steps[endpoint as usize] += 1;
         Ok(plain)
     }
@@ -91,10 +101,14 @@ impl Session {
         self.secrets.as_ref().map(|secrets| &secrets.ivs[endpoint as usize])
     }
 
-    fn check(&self, endpoint: Endpoint, frame: &[u8], sending: bool) -> Result<(), Error> {
-        let we_send = (self.role == Role::Host) == (endpoint == Endpoint::Command);
+    fn check(&self, direction: Direction, endpoint: Endpoint, frame: &[u8]) -> Result<(), Error> {
+        let allowed = match (self.role, endpoint) {
+            (Role::Host, Endpoint::Command)
+            | (Role::Device, Endpoint::Response | Endpoint::Event) => Direction::Sent,
+            _ => Direction::Received,
+        };
         let has_chain = self.protocol == Protocol::Direct || endpoint != Endpoint::Event;
-        if we_send != sending || !has_chain {
+        if direction != allowed || !has_chain {
             return Err(Error::WrongEndpoint);
         }
         self.protocol.check_frame(endpoint, frame)

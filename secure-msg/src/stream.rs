@@ -71,7 +71,9 @@ impl Framing {
 
     fn wrap(self, start: u8, parts: &[&[u8]], out: &mut Vec<u8>) {
         let is_serial = self == Self::Serial;
-        out.extend(is_serial.then_some(start));
+        if is_serial {
+            out.push(start);
+        }
         let from = out.len();
         parts.iter().for_each(|part| out.extend_from_slice(part));
         if is_serial {
@@ -214,7 +216,8 @@ impl Decoder {
         }
         let len = Protocol::Ccid.frame_len(rest).map_err(garbled)?;
         let Some(frame) = len.and_then(|len| rest.get(..len)) else { return Ok(None) };
-        let (packet, total) = (Packet::of_ccid(endpoint, frame), 1 + frame.len());
+        let packet = Packet::of_ccid(endpoint, frame);
+        let total = 1 + frame.len();
         self.pending.discard(total);
         Ok(Some(packet))
     }
@@ -242,8 +245,9 @@ impl Decoder {
             let len = rest.get(prefix..).and_then(|frame| protocol.frame_len(frame).ok()?);
             len.and_then(|len| rest.get(1..=prefix + len)).is_some_and(|summed| lrc(summed) == 0)
         };
-        let found = (1..self.pending.len()).find(is_frame);
-        found.inspect(|&noise| self.skip(noise)).is_some()
+        let Some(noise) = (1..self.pending.len()).find(is_frame) else { return false };
+        self.skip(noise);
+        true
     }
 
     /// Drops the next `count` bytes.

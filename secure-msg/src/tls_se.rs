@@ -119,8 +119,10 @@ impl Features {
     /// Whatever is refused or not understood announces nothing.
     pub fn from_response(response: &Response) -> Self {
         let mut features = Self::default();
-        let fields = tlv::parse(&response.data).ok().filter(|_| response.status == StatusWord::OK);
-        for (tag, value) in fields.unwrap_or_default() {
+        if response.status != StatusWord::OK {
+            return features;
+        }
+        for (tag, value) in tlv::parse(&response.data).unwrap_or_default() {
             match (u8::try_from(tag), value) {
                 (Ok(Self::EXTENDED_LENGTH), &[high @ 1..=0xFF, low]) => {
                     features.extended_length = Some(u16::from_be_bytes([high, low]));
@@ -134,10 +136,13 @@ impl Features {
 
     /// The data of the card's answer.
     pub fn encode(&self) -> Vec<u8> {
-        let length = self.extended_length.map(u16::to_be_bytes);
-        let length =
-            length.into_iter().flat_map(|[high, low]| [Self::EXTENDED_LENGTH, 2, high, low]);
-        length.chain([Self::COUNTER_BITS, 1, self.counter_bits]).collect()
+        let mut data = Vec::new();
+        if let Some(length) = self.extended_length {
+            let [high, low] = length.to_be_bytes();
+            data.extend([Self::EXTENDED_LENGTH, 2, high, low]);
+        }
+        data.extend([Self::COUNTER_BITS, 1, self.counter_bits]);
+        data
     }
 }
 
@@ -188,7 +193,8 @@ impl<'a> Transfer<'a> {
 
     /// The same, for a card whose [`Features`] have this `length`. Up to 255, the APDUs are short ones.
     pub fn extended(operation: Operation, message: &'a [u8], length: usize) -> Self {
-        let (mut unsent, fragment_size) = (message, length.clamp(MAX_INPUT, u16::MAX.into()));
+        let mut unsent = message;
+        let fragment_size = length.clamp(MAX_INPUT, u16::MAX.into());
         let exchange = next_recv(
             operation,
             &mut unsent,
@@ -252,16 +258,17 @@ impl<'a> Transfer<'a> {
 
 /// Takes the next fragment off `unsent`.
 fn next_recv(operation: Operation, unsent: &mut &[u8], size: usize, mut flags: u8) -> Exchange {
-    let fragment;
-    (fragment, *unsent) = unsent.split_at(unsent.len().min(size));
+    let (fragment, rest) = unsent.split_at(unsent.len().min(size));
+    *unsent = rest;
     if unsent.is_empty() && !fragment.is_empty() {
         flags |= LAST;
     }
     let header = [0x00, instruction::RECV, operation as u8, flags];
     let [high, low] = (fragment.len() as u16).to_be_bytes();
-    let apdu = match size > MAX_INPUT && !fragment.is_empty() {
-        true => [&header[..], &[0, high, low], fragment, &[0, 0]].concat(),
-        false => [&header[..], &[low], fragment].concat(),
+    let apdu = if size > MAX_INPUT && !fragment.is_empty() {
+        [&header[..], &[0, high, low], fragment, &[0, 0]].concat()
+    } else {
+        [&header[..], &[low], fragment].concat()
     };
     Exchange::from_wiped(Dialect::TlsSe, apdu.into())
 }

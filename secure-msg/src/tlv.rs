@@ -21,9 +21,9 @@ pub fn parse(mut bytes: &[u8]) -> Result<Vec<(u16, &[u8])>, Error> {
             [0x82, high, low, ref rest @ ..] => (u16::from_be_bytes([high, low]), rest),
             _ => return Err(CUT),
         };
-        let value;
-        (value, bytes) = rest.split_at_checked(len.into()).ok_or(CUT)?;
+        let (value, rest) = rest.split_at_checked(len.into()).ok_or(CUT)?;
         fields.push((tag, value));
+        bytes = rest;
     }
 }
 

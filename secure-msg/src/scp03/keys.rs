@@ -179,6 +179,11 @@ impl KeySet {
         &self.0
     }
 
+    fn dek(&self) -> &AesKey {
+        let [_enc, _mac, dek] = &self.0;
+        dek
+    }
+
     /// What a card answers to the PUT KEY of this set.
     pub fn receipt(&self, version: u8) -> Vec<u8> {
         [version].into_iter().chain(self.0.iter().flat_map(AesKey::check_value)).collect()
@@ -196,7 +201,7 @@ impl KeySet {
             let mut ciphered = Vec::from([0; 2 * BLOCK]);
             ciphered[..key.0.len()].copy_from_slice(&key.0);
             ciphered.truncate(key.0.len().next_multiple_of(BLOCK));
-            current.0[2].encrypt([0; BLOCK], &mut ciphered);
+            current.dek().encrypt([0; BLOCK], &mut ciphered);
             if ciphered.len() > BLOCK || form == KeyForm::WithLength {
                 ciphered.insert(0, key.0.len() as u8);
             }
@@ -223,10 +228,13 @@ impl KeySet {
                 _ => return None,
             };
             let mut plain = Zeroizing::new(ciphered.to_vec());
-            current.0[2].decrypt([0; BLOCK], &mut plain);
+            current.dek().decrypt([0; BLOCK], &mut plain);
             AesKey::new(plain.get(..len)?).filter(|key| key.check_value() == [*a, *b, *c])
         };
         let keys = [next().ok_or(BAD)?, next().ok_or(BAD)?, next().ok_or(BAD)?];
-        Ok((version, Self::new(keys).filter(|_| rest.is_empty()).ok_or(BAD)?))
+        if !rest.is_empty() {
+            return Err(BAD);
+        }
+        Ok((version, Self::new(keys).ok_or(BAD)?))
     }
 }

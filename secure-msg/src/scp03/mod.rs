@@ -17,6 +17,7 @@ pub use session::Session;
 
 use crate::Error;
 use crate::apdu::Command;
+use session::Cryptograms;
 
 /// The issuer security domain.
 pub const ISD_AID: [u8; 8] = [0xA0, 0x00, 0x00, 0x01, 0x51, 0x00, 0x00, 0x00];
@@ -103,13 +104,15 @@ impl Greeting {
         keys: &KeySet,
         host_challenge: &[u8],
     ) -> Result<(Session, Vec<u8>), Error> {
-        let (mut session, [card, host]) = Session::derive(keys, host_challenge, &self.challenge)?;
+        let (mut session, Cryptograms { card, host }) =
+            Session::derive(keys, host_challenge, &self.challenge)?;
         if !bool::from(card.ct_eq(&self.cryptogram)) {
             return Err(Error::WrongKey);
         }
         session.level = level;
         let header = [0x84, instruction::EXTERNAL_AUTHENTICATE, level.byte(), 0];
-        let data = session.sign(header, &host, false)?;
+        let extended = false;
+        let data = session.sign(header, &host, extended)?;
         Ok((session, Command::new(header, &data).encode()?))
     }
 }
@@ -129,7 +132,8 @@ impl AwaitHost {
         host_challenge: &[u8],
         challenge: &[u8],
     ) -> Result<(Self, Greeting), Error> {
-        let (session, [card, host]) = Session::derive(keys, host_challenge, challenge)?;
+        let (session, Cryptograms { card, host }) =
+            Session::derive(keys, host_challenge, challenge)?;
         let options = option::RESPONSE_MAC
             | option::RESPONSE_CIPHER
             | if challenge.len() == 16 { option::S16 } else { 0 };

@@ -12,6 +12,9 @@ use crate::{Error, Wiped};
 
 const SECURE: u8 = 0x04;
 const MAX_SHORT: usize = 255;
+/// The first byte of the counter block from which an IV is made (Amendment D, 6.2.6 and 6.2.7).
+const COMMAND: u8 = 0x00;
+const RESPONSE: u8 = 0x80;
 
 /// An open channel, for either role. Drop it after any error but that of [`wrap`](Self::wrap).
 pub struct Session {
@@ -25,13 +28,18 @@ pub struct Session {
     ciphers_empty_data: bool,
 }
 
+/// What each side sends to prove that it holds the keys.
+pub(super) struct Cryptograms {
+    pub(super) card: Vec<u8>,
+    pub(super) host: Vec<u8>,
+}
+
 impl Session {
-    /// The session, with the card's cryptogram and the host's.
     pub(super) fn derive(
         keys: &KeySet,
         host: &[u8],
         card: &[u8],
-    ) -> Result<(Self, [Vec<u8>; 2]), Error> {
+    ) -> Result<(Self, Cryptograms), Error> {
         const SIZES: Error = Error::Malformed("both challenges must have 8 bytes, or both 16");
         if !matches!((host.len(), card.len()), (8, 8) | (16, 16)) {
             return Err(SIZES);
@@ -45,9 +53,12 @@ impl Session {
         let key = |from: &AesKey, constant| {
             AesKey::new(&derive(from, constant, from.expose().len())).ok_or(SIZES)
         };
-        let [enc, mac, _] = &keys.0;
-        let (enc, mac, response_mac) = (key(enc, 0x04)?, key(mac, 0x06)?, key(mac, 0x07)?);
-        let cryptograms = [0x00, 0x01].map(|constant| derive(&mac, constant, host.len()).to_vec());
+        let [static_enc, static_mac, _dek] = &keys.0;
+        let enc = key(static_enc, 0x04)?;
+        let mac = key(static_mac, 0x06)?;
+        let response_mac = key(static_mac, 0x07)?;
+        let cryptogram = |constant| derive(&mac, constant, host.len()).to_vec();
+        let cryptograms = Cryptograms { card: cryptogram(0x00), host: cryptogram(0x01) };
         Ok((
             Self {
                 enc,
@@ -86,15 +97,17 @@ impl Session {
         let header = [class | SECURE, code, p1, p2];
         let is_ciphered =
             self.level.ciphers_commands() && (self.ciphers_empty_data || !command.data.is_empty());
-        let data = if is_ciphered { self.encrypt(0x00, command.data) } else { command.data.into() };
+        let data =
+            if is_ciphered { self.encrypt(COMMAND, command.data) } else { command.data.into() };
         let data = self.sign(header, &Wiped::from(data), extended)?;
         let parts = data.chunks(if extended { data.len() } else { MAX_SHORT });
         let last = parts.len() - 1;
         let apdu = |(at, part)| {
             let mut apdu = Command { extended, ..Command::new(header, part) };
-            match at == last {
-                true => apdu.le = command.le.map(|_| if extended { 65_536 } else { 256 }),
-                false => apdu.header[0] |= CHAINING,
+            if at < last {
+                apdu.header[0] |= CHAINING;
+            } else if command.le.is_some() {
+                apdu.le = Some(if extended { 65_536 } else { 256 });
             }
             apdu.encode()
         };
@@ -114,7 +127,7 @@ impl Session {
             return Err(Error::BadSeal);
         }
         let data = if self.level.ciphers_responses() {
-            self.decrypt(0x80, ciphered)?.to_vec()
+            self.decrypt(RESPONSE, ciphered)?.to_vec()
         } else {
             ciphered.into()
         };
@@ -126,7 +139,7 @@ impl Session {
         let ciphered = self.verify(command)?;
         self.counter += 1;
         if self.level.ciphers_commands() {
-            self.decrypt(0x00, ciphered)
+            self.decrypt(COMMAND, ciphered)
         } else {
             Ok(ciphered.to_vec().into())
         }
@@ -142,8 +155,11 @@ impl Session {
             return response.status.into();
         }
         let is_ciphered = self.level.ciphers_responses() && !response.data.is_empty();
-        let mut data =
-            if is_ciphered { self.encrypt(0x80, &response.data) } else { response.data.clone() };
+        let mut data = if is_ciphered {
+            self.encrypt(RESPONSE, &response.data)
+        } else {
+            response.data.clone()
+        };
         data.extend_from_slice(&self.response_mac(&data, response.status)[..self.mac_len]);
         Response::new(data, response.status)
     }
@@ -229,6 +245,6 @@ fn padding_may_run_past_a_block() {
     let (session, _) = Session::derive(&KeySet::factory(), &[1; 8], &[2; 8]).unwrap();
     let mut bytes = [0; 2 * BLOCK];
     bytes[..2].copy_from_slice(&[7, 0x80]);
-    session.enc.encrypt(session.iv(0x80), &mut bytes);
-    assert_eq!(*session.decrypt(0x80, &bytes).unwrap(), [7]);
+    session.enc.encrypt(session.iv(RESPONSE), &mut bytes);
+    assert_eq!(*session.decrypt(RESPONSE, &bytes).unwrap(), [7]);
 }

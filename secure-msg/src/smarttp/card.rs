@@ -170,8 +170,10 @@ impl<V: Default> Card<V> {
     }
 
     fn speak(&mut self, at: usize, heard: SessionId) {
-        let (visit, switch) = (&mut self.visits[at], &mut self.switch);
-        if visit.speak_to_server(switch, self.tcp_client) {
+        let visit = &mut self.visits[at];
+        let switch = &mut self.switch;
+        let has_spoken = visit.speak_to_server(switch, self.tcp_client);
+        if has_spoken {
             return;
         }
         match visit.speak_to_browser(switch) {
@@ -208,8 +210,8 @@ impl<V> Visit<V> {
             (Some(Leg { agent: Agent::Connecting | Agent::Answering, .. }), _) => return false,
             (_, Some(address)) => {
                 let session = switch.open(tcp_client, address.as_bytes());
-                (self.server, output.dial) =
-                    (Some(Leg { session, agent: Agent::Connecting }), None);
+                self.server = Some(Leg { session, agent: Agent::Connecting });
+                output.dial = None;
             }
             (Some(server), None) if !output.to_server.is_empty() => {
                 let block = if output.to_server.len() > MAX_DATA { flag::BLOCK } else { 0 };
@@ -222,7 +224,8 @@ impl<V> Visit<V> {
     }
 
     fn speak_to_browser(&mut self, switch: &mut Switch) -> Spoken {
-        let (browser, output) = (&mut self.browser, &mut self.output);
+        let browser = &mut self.browser;
+        let output = &mut self.output;
         let rest = &output.to_browser;
         let (flags, data, spoken) = match &output.end {
             _ if browser.agent == Agent::Answering => return Spoken::Nothing,
@@ -245,7 +248,7 @@ impl<V> Visit<V> {
     /// turn for the second.
     fn unblock(&mut self, switch: &mut Switch, heard: SessionId) {
         // The server is not read while the browser has bytes before it, which bounds the buffer.
-        let server = self.server.as_mut().filter(|_| self.output.to_browser.is_empty());
+        let server = if self.output.to_browser.is_empty() { self.server.as_mut() } else { None };
         let legs = [&mut self.browser].into_iter().chain(server);
         let mut blocked: Vec<_> = legs.filter(|leg| leg.agent == Agent::Blocked).collect();
         blocked.sort_by_key(|leg| leg.session == heard);

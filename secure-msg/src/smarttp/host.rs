@@ -96,7 +96,11 @@ impl Host {
         if token.has(flag::BLOCK) {
             self.switch.send(session, 0, &[]);
         }
-        (may_read && self.receiving.insert(session)).then_some((session, Order::Receive))
+        if !may_read || self.receiving.contains(&session) {
+            return None;
+        }
+        self.receiving.insert(session);
+        Some((session, Order::Receive))
     }
 }
 

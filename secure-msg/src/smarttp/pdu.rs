@@ -91,7 +91,8 @@ impl Pdu {
 
     /// The bytes.
     pub fn encode(&self) -> Zeroizing<Vec<u8>> {
-        let (source, destination) = (self.source.0.to_le_bytes(), self.destination.0.to_le_bytes());
+        let source = self.source.0.to_le_bytes();
+        let destination = self.destination.0.to_le_bytes();
         [&source[..], &destination, &[self.flags], &self.data].concat().into()
     }
 

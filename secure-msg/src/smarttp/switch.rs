@@ -121,5 +121,5 @@ impl Switch {
 }
 
 fn belongs(outgoing: &Pdu, session: SessionId) -> bool {
-    (outgoing.source, outgoing.destination) == (session.local, session.remote)
+    outgoing.source == session.local && outgoing.destination == session.remote
 }
