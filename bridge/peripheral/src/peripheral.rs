@@ -113,13 +113,13 @@ impl Peripheral {
                     });
                     return Happening::Subscribed;
                 }
-                Call::Written { by, mtu, protocol, value }
-                    if *self.host.get_or_insert(by) == by =>
-                {
-                    self.mtu = mtu;
-                    return Happening::Written(protocol, value);
+                Call::Written { by, mtu, protocol, value } => {
+                    let host = *self.host.get_or_insert(by);
+                    if by == host {
+                        self.mtu = mtu;
+                        return Happening::Written(protocol, value);
+                    }
                 }
-                Call::Written { .. } => {}
             }
         }
     }
@@ -148,10 +148,8 @@ async fn send_frames(
     let send = async {
         while let Some((frame, size)) = frames.recv().await {
             for part in frame.chunks(size) {
-                if !matches!(
-                    timeout(CONFIRM_TIME, notifier.notify(part.to_vec())).await,
-                    Ok(Ok(()))
-                ) {
+                let confirmed = timeout(CONFIRM_TIME, notifier.notify(part.to_vec())).await;
+                if !matches!(confirmed, Ok(Ok(()))) {
                     return;
                 }
             }

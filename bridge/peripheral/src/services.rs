@@ -74,12 +74,15 @@ fn reader_service(
     description: &Description,
     tell: &mpsc::Sender<Call>,
 ) -> Service {
-    let (protocol, written) = (uuids.protocol, tell.clone());
+    let protocol = uuids.protocol;
+    let written = tell.clone();
     let write = CharacteristicWrite {
         write: true,
         encrypt_authenticated_write: uuids.bonded,
         method: CharacteristicWriteMethod::Fun(Box::new(move |value, request| {
-            let (by, mtu, written) = (request.device_address, request.mtu.into(), written.clone());
+            let by = request.device_address;
+            let mtu = request.mtu.into();
+            let written = written.clone();
             Box::pin(async move {
                 written
                     .send(Call::Written { by, mtu, protocol, value })
@@ -101,7 +104,9 @@ fn reader_service(
         Characteristic { uuid: Uuid::from_u128(uuid), notify, ..Default::default() }
     };
     let mut event = indicating(uuids.event, Endpoint::Event);
-    if let (Protocol::Ccid, Some(status)) = (protocol, description.status.clone()) {
+    if protocol == Protocol::Ccid
+        && let Some(status) = description.status.clone()
+    {
         event.read = readable(uuids.event, move || status()).read;
     }
     let command = Characteristic {

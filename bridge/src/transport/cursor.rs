@@ -28,15 +28,16 @@ impl Cursor {
     pub(super) fn advance(&mut self, mut bytes: &[u8]) {
         let header_len = self.protocol.header_len();
         while !bytes.is_empty() {
-            let part;
             if self.header.len() < header_len {
-                (part, bytes) = bytes.split_at(bytes.len().min(header_len - self.header.len()));
+                let (part, rest) = bytes.split_at(bytes.len().min(header_len - self.header.len()));
+                bytes = rest;
                 self.header.extend_from_slice(part);
                 let len = self.protocol.frame_len(&self.header).ok().flatten();
                 self.body_left = len.map_or(0, |len| len - header_len);
             } else {
-                (part, bytes) = bytes.split_at(bytes.len().min(self.body_left));
-                self.body_left -= part.len();
+                let count = bytes.len().min(self.body_left);
+                bytes = &bytes[count..];
+                self.body_left -= count;
             }
             if self.missing() == 0 {
                 self.header.clear();

@@ -19,6 +19,8 @@ use crate::{Error, ErrorKind, Result, Retry};
 /// The longest frame at the smallest MTU, twice over.
 const QUEUE: usize = 8192;
 const ATT_HEADER: usize = 3;
+/// What a packet holds at the smallest MTU.
+const MIN_WRITE: usize = 20;
 
 /// The services that a reader may advertise, for a scan's filter.
 pub fn services() -> Vec<Uuid> {
@@ -27,20 +29,8 @@ pub fn services() -> Vec<Uuid> {
 
 /// Whether a reader with these characteristics serves only a host that it is paired with.
 pub fn needs_pairing(characteristics: &[Uuid]) -> bool {
-    let services = offered(characteristics);
-    services != [None, None] && services.iter().flatten().all(|service| service.bonded)
-}
-
-/// The service to use for each protocol. Older readers use Direct's service UUID for something else,
-/// so only the characteristics prove that a service is there.
-fn offered(characteristics: &[Uuid]) -> [Option<&'static Service>; 2] {
-    let has = |uuid| characteristics.contains(&Uuid::from_u128(uuid));
-    [Protocol::Direct, Protocol::Ccid].map(|protocol| {
-        SERVICES.iter().find(|service| {
-            service.protocol == protocol
-                && [service.command, service.response, service.event].into_iter().all(has)
-        })
-    })
+    let services = Services::among(characteristics);
+    !services.is_empty() && services.iter().all(|service| service.bonded)
 }
 
 /// A connected peripheral whose services have been discovered. Calls come one at a time.
@@ -83,7 +73,8 @@ struct Notification {
 impl Notifier {
     /// A pair for one connection. A new connection needs a new pair, so that no old fragment is used.
     pub fn new() -> (Self, Notifications) {
-        let ((values, queue), (end, ended)) = (mpsc::channel(QUEUE), watch::channel(None));
+        let (values, queue) = mpsc::channel(QUEUE);
+        let (end, ended) = watch::channel(None);
         (Self { values, end }, Notifications { values: queue, end: ended })
     }
 
@@ -111,14 +102,15 @@ impl Notifier {
 pub struct GattTransport<G> {
     gatt: G,
     notifications: Notifications,
-    /// By protocol.
-    services: [Option<&'static Service>; 2],
+    services: Services,
     capabilities: Capabilities,
-    has_battery: bool,
+    /// The reader has a battery, and its level has not been read yet.
+    is_battery_unread: bool,
     watches_status: bool,
     is_asleep: bool,
-    /// For Direct's responses, its events, and CCID's responses: also the last two values' lengths.
-    cursors: [(Cursor, [usize; 2]); 3],
+    direct_responses: GapCheck,
+    direct_events: GapCheck,
+    ccid_responses: GapCheck,
 }
 
 impl<G: Gatt> GattTransport<G> {
@@ -135,17 +127,17 @@ impl<G: Gatt> GattTransport<G> {
         mtu: usize,
     ) -> Result<Self> {
         let has = |uuid| characteristics.contains(&Uuid::from_u128(uuid));
-        let services = offered(characteristics);
-        if services == [None, None] {
+        let services = Services::among(characteristics);
+        if services.is_empty() {
             return Err(ErrorKind::Unsupported.with(
                 "the device has neither Direct nor CCID over BLE; a D600, for one, speaks another \
                  protocol",
             ));
         }
         let capabilities = Capabilities {
-            direct: services[0].is_some(),
-            ccid: services[1].is_some(),
-            write_size: Some(mtu.saturating_sub(ATT_HEADER).clamp(20, MAX_BLUEZ_WRITE)),
+            direct: services.direct.is_some(),
+            ccid: services.ccid.is_some(),
+            write_size: Some(mtu.saturating_sub(ATT_HEADER).clamp(MIN_WRITE, MAX_BLUEZ_WRITE)),
             long_write_size: Some(if has(SHORT_WRITES) { MAX_BLUEZ_WRITE } else { MAX_WRITE }),
             ..Capabilities::default()
         };
@@ -154,29 +146,38 @@ impl<G: Gatt> GattTransport<G> {
             notifications,
             services,
             capabilities,
-            has_battery: has(BATTERY_LEVEL),
+            is_battery_unread: has(BATTERY_LEVEL),
             watches_status: false,
             is_asleep: false,
-            cursors: [Protocol::Direct, Protocol::Direct, Protocol::Ccid]
-                .map(|p| (Cursor::new(p), [0; 2])),
+            direct_responses: GapCheck::new(Protocol::Direct),
+            direct_events: GapCheck::new(Protocol::Direct),
+            ccid_responses: GapCheck::new(Protocol::Ccid),
         })
     }
 
     fn service(&self, protocol: Protocol) -> Result<&'static Service> {
-        let missing =
-            || ErrorKind::Unsupported.with(format!("the reader has no {protocol} service"));
-        self.services[protocol as usize].ok_or_else(missing)
-    }
-
-    /// A failure on a connection that has ended is that end, and no sign that pairing is needed.
-    async fn subscribe(&mut self, service: &Service, characteristic: u128) -> Result<()> {
-        let subscribed = self.gatt.subscribe(Uuid::from_u128(characteristic)).await;
-        subscribed.map_err(|error| {
-            self.notifications.end.borrow().clone().unwrap_or_else(|| explain(service, error))
+        let service = match protocol {
+            Protocol::Direct => self.services.direct,
+            _ => self.services.ccid,
+        };
+        service.ok_or_else(|| {
+            ErrorKind::Unsupported.with(format!("the reader has no {protocol} service"))
         })
     }
 
-    /// CCID's status tells of sleep whichever protocol is in use, and subscribing to it wakes.
+    /// If it fails after the connection has ended, it reports that end and does not advise pairing.
+    async fn subscribe(&mut self, service: &Service, characteristic: u128) -> Result<()> {
+        let Err(error) = self.gatt.subscribe(Uuid::from_u128(characteristic)).await else {
+            return Ok(());
+        };
+        match &*self.notifications.end.borrow() {
+            Some(end) => Err(end.clone()),
+            None => Err(explain(service, error)),
+        }
+    }
+
+    /// Subscribes to CCID's status, which wakes the reader. The reader announces its sleep there,
+    /// whichever protocol is in use.
     async fn watch_status(&mut self) -> Result<()> {
         let service = self.service(Protocol::Ccid)?;
         self.subscribe(service, service.event).await?;
@@ -185,18 +186,16 @@ impl<G: Gatt> GattTransport<G> {
         Ok(())
     }
 
-    /// A plain frame has no MAC to show that a value was dropped from it. But then a short value
-    /// does not end it, or one runs past its end.
-    fn check_for_gap(&mut self, at: usize, value: &[u8]) -> Result<()> {
-        let (cursor, [before_last, last]) = &mut self.cursors[at];
-        let header_len = if at == 2 { Protocol::Ccid } else { Protocol::Direct }.header_len();
-        let overruns = *last >= header_len && value.len() > cursor.missing();
-        if cursor.is_in_plain_frame() && (*last < *before_last || overruns) {
-            return Err(ErrorKind::Integrity.with("part of a frame was lost on BLE"));
+    /// Takes a value of CCID's status, and returns the slot change to pass on.
+    fn handle_status(&mut self, value: &[u8]) -> Option<Vec<u8>> {
+        let status = Status::parse(value)?;
+        self.is_asleep = status.is_asleep;
+        if status.is_asleep {
+            // A reader that falls asleep reports no card, whatever its slots hold. So the link gets
+            // a change of no slot, which makes it ask `is_asleep`.
+            return Some(SlotChange::encode(&[]));
         }
-        (*before_last, *last) = (if cursor.missing() == 0 { 0 } else { *last }, value.len());
-        cursor.advance(value);
-        Ok(())
+        Some(status.slot_change)
     }
 }
 
@@ -208,15 +207,17 @@ impl<G: Gatt> Transport for GattTransport<G> {
 
     async fn open(&mut self, protocol: Protocol) -> Result<()> {
         let service = self.service(protocol)?;
-        let events = (protocol == Protocol::Direct).then_some(service.event);
-        for uuid in [service.response].into_iter().chain(events) {
-            self.subscribe(service, uuid).await?;
+        self.subscribe(service, service.response).await?;
+        if protocol == Protocol::Direct {
+            self.subscribe(service, service.event).await?;
         }
-        let is_alike = self.services[1].is_some_and(|ccid| ccid.bonded == service.bonded);
-        if !self.watches_status && is_alike {
+        let ccid_has_same_pairing =
+            self.services.ccid.is_some_and(|ccid| ccid.bonded == service.bonded);
+        if ccid_has_same_pairing && !self.watches_status {
             self.watch_status().await?;
         }
-        if std::mem::take(&mut self.has_battery) {
+        if self.is_battery_unread {
+            self.is_battery_unread = false;
             let level = self.gatt.read(Uuid::from_u128(BATTERY_LEVEL)).await;
             self.capabilities.battery = level.ok().and_then(|level| level.first().copied());
         }
@@ -244,27 +245,23 @@ impl<G: Gatt> Transport for GattTransport<G> {
                 Some(notification) = self.notifications.values.recv() => notification,
                 end = ended(&mut self.notifications.end) => return Err(end),
             };
-            let uuid = characteristic.as_u128();
-            let mut services = self.services.into_iter().flatten();
-            let Some(service) = services.find(|s| [s.response, s.event].contains(&uuid)) else {
+            let Some((protocol, endpoint)) = self.services.source_of(characteristic) else {
                 continue;
             };
-            let endpoint = if uuid == service.event { Endpoint::Event } else { Endpoint::Response };
-            match (service.protocol, endpoint) {
-                _ if value.is_empty() => continue,
-                (Protocol::Direct, _) => self.check_for_gap(endpoint as usize - 1, &value)?,
-                (_, Endpoint::Response) => self.check_for_gap(2, &value)?,
-                _ => {
-                    let Some(status) = Status::parse(&value) else { continue };
-                    self.is_asleep = status.is_asleep;
-                    // A reader that falls asleep reports no card, which says nothing of its slots. A notification
-                    // of no slot has the link look at `is_asleep`.
-                    let change =
-                        if status.is_asleep { SlotChange::encode(&[]) } else { status.slot_change };
-                    return Ok(Fragment::new(service.protocol, endpoint, change));
-                }
+            if value.is_empty() {
+                continue;
             }
-            return Ok(Fragment::new(service.protocol, endpoint, std::mem::take(&mut value)));
+            let gap_check = match (protocol, endpoint) {
+                (Protocol::Direct, Endpoint::Response) => &mut self.direct_responses,
+                (Protocol::Direct, _) => &mut self.direct_events,
+                (_, Endpoint::Response) => &mut self.ccid_responses,
+                _ => match self.handle_status(&value) {
+                    Some(change) => return Ok(Fragment::new(protocol, endpoint, change)),
+                    None => continue,
+                },
+            };
+            gap_check.handle_value(&value)?;
+            return Ok(Fragment::new(protocol, endpoint, std::mem::take(&mut value)));
         }
     }
 
@@ -277,11 +274,97 @@ impl<G: Gatt> Transport for GattTransport<G> {
     }
 }
 
-async fn ended(end: &mut watch::Receiver<Option<Error>>) -> Error {
-    let cause = end.wait_for(Option::is_some).await.ok().and_then(|cause| cause.clone());
-    cause.unwrap_or_else(|| ErrorKind::Disconnected.with("BLE: the connection is gone"))
+/// The service to use for each protocol.
+struct Services {
+    direct: Option<&'static Service>,
+    ccid: Option<&'static Service>,
 }
 
+impl Services {
+    /// Older readers use Direct's service UUID for something else, so only the characteristics
+    /// prove that a service is there.
+    fn among(characteristics: &[Uuid]) -> Self {
+        let has = |uuid| characteristics.contains(&Uuid::from_u128(uuid));
+        let find = |protocol| {
+            SERVICES.iter().find(|service| {
+                service.protocol == protocol
+                    && [service.command, service.response, service.event].into_iter().all(has)
+            })
+        };
+        Self { direct: find(Protocol::Direct), ccid: find(Protocol::Ccid) }
+    }
+
+    fn is_empty(&self) -> bool {
+        self.direct.is_none() && self.ccid.is_none()
+    }
+
+    fn iter(&self) -> impl Iterator<Item = &'static Service> {
+        self.direct.into_iter().chain(self.ccid)
+    }
+
+    /// The protocol and the endpoint whose bytes a characteristic carries to the host.
+    fn source_of(&self, characteristic: Uuid) -> Option<(Protocol, Endpoint)> {
+        let uuid = characteristic.as_u128();
+        for service in self.iter() {
+            if uuid == service.event {
+                return Some((service.protocol, Endpoint::Event));
+            }
+            if uuid == service.response {
+                return Some((service.protocol, Endpoint::Response));
+            }
+        }
+        None
+    }
+}
+
+/// Notices that the Bluetooth stack has dropped a value from a plain frame, which has no MAC to
+/// show that.
+///
+/// A reader cuts a frame into values of one size, and only the last is shorter. So a value is
+/// missing if the frame goes on after a short one, or if one runs past the frame's end.
+struct GapCheck {
+    cursor: Cursor,
+    header_len: usize,
+    last_len: usize,
+    /// The last value was shorter than the one before it in the same frame.
+    was_last_short: bool,
+}
+
+impl GapCheck {
+    fn new(protocol: Protocol) -> Self {
+        Self {
+            cursor: Cursor::new(protocol),
+            header_len: protocol.header_len(),
+            last_len: 0,
+            was_last_short: false,
+        }
+    }
+
+    fn handle_value(&mut self, value: &[u8]) -> Result<()> {
+        let missing = self.cursor.missing();
+        // Until the header is whole, `missing` counts only the rest of the header.
+        let is_end_known = self.last_len >= self.header_len;
+        let overruns = is_end_known && value.len() > missing;
+        if self.cursor.is_in_plain_frame() && (self.was_last_short || overruns) {
+            return Err(ErrorKind::Integrity.with("part of a frame was lost on BLE"));
+        }
+        let continues_frame = missing > 0;
+        self.was_last_short = continues_frame && value.len() < self.last_len;
+        self.last_len = value.len();
+        self.cursor.advance(value);
+        Ok(())
+    }
+}
+
+/// Waits for the connection to end, and returns the cause.
+async fn ended(end: &mut watch::Receiver<Option<Error>>) -> Error {
+    match end.wait_for(Option::is_some).await.as_deref() {
+        Ok(Some(cause)) => cause.clone(),
+        _ => ErrorKind::Disconnected.with("BLE: the connection is gone"),
+    }
+}
+
+/// On a service that needs pairing, any failure but a disconnection is taken for a missing bond.
 fn explain(service: &Service, error: Error) -> Error {
     if !service.bonded || error.kind() == ErrorKind::Disconnected {
         return error;

@@ -83,7 +83,7 @@ impl BlePeripheral {
             let peripheral = peripheral.clone();
             async move {
                 let was_connected = peripheral.is_connected().await.map_err(failed)?;
-                // Even then: on BlueZ it is `connect` that waits until the services are known.
+                // Called even if connected: on BlueZ, `connect` waits until the services are known.
                 let connected = when_free(|| peripheral.connect()).await;
                 if was_connected { Ok(()) } else { connected }
             }
@@ -94,8 +94,8 @@ impl BlePeripheral {
         within(DISCOVERY_TIME, "list its services", discover).await?;
 
         // btleplug drops what is not taken at once on some systems, so this task does nothing else.
-        let (mut values, sink) =
-            (peripheral.notifications().await.map_err(failed)?, notifier.clone());
+        let mut values = peripheral.notifications().await.map_err(failed)?;
+        let sink = notifier.clone();
         self.tasks.spawn(async move {
             while let Some(value) = values.next().await {
                 sink.notify(value.uuid, value.value);
@@ -130,7 +130,8 @@ impl BlePeripheral {
 impl Gatt for BlePeripheral {
     async fn subscribe(&mut self, uuid: Uuid) -> Result<()> {
         let characteristic = self.characteristic(uuid)?;
-        if !self.subscribed.insert(uuid) {
+        let is_first_time = self.subscribed.insert(uuid);
+        if !is_first_time {
             self.peripheral.unsubscribe(&characteristic).await.map_err(failed)?;
         }
         self.peripheral.subscribe(&characteristic).await.map_err(failed)
@@ -154,7 +155,9 @@ impl Gatt for BlePeripheral {
 /// A connection that was given up half-way would otherwise keep the reader from advertising.
 impl Drop for BlePeripheral {
     fn drop(&mut self) {
-        if let (false, Ok(runtime)) = (self.is_closed, tokio::runtime::Handle::try_current()) {
+        if !self.is_closed
+            && let Ok(runtime) = tokio::runtime::Handle::try_current()
+        {
             let peripheral = self.peripheral.clone();
             runtime.spawn(async move { peripheral.disconnect().await });
         }

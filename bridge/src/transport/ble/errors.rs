@@ -31,7 +31,6 @@ pub(super) fn failed(cause: btleplug::Error) -> Error {
         || ["paired", "authent", "authoriz", "encrypt", "permitted"]
             .iter()
             .any(|word| lower.contains(word));
-    if is_refusal { ErrorKind::Forbidden } else { ErrorKind::Disconnected }
-        .with(format!("BLE: {text}"))
-        .caused_by(cause)
+    let kind = if is_refusal { ErrorKind::Forbidden } else { ErrorKind::Disconnected };
+    kind.with(format!("BLE: {text}")).caused_by(cause)
 }

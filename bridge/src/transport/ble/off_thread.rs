@@ -10,7 +10,8 @@ use crate::{ErrorKind, Result};
 pub(super) async fn off_thread<T: Send + 'static>(
     work: impl Future<Output = Result<T>> + Send + 'static,
 ) -> Result<T> {
-    let ((mut tell, outcome), runtime) = (oneshot::channel(), Handle::current());
+    let (mut tell, outcome) = oneshot::channel();
+    let runtime = Handle::current();
     let run = async move {
         tokio::select! {
             result = work => drop(tell.send(result)),

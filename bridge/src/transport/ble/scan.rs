@@ -21,7 +21,8 @@ const LOOK_INTERVAL: Duration = Duration::from_millis(100);
 /// For calls that the Bluetooth service answers by itself.
 const SERVICE_TIME: Duration = Duration::from_secs(10);
 
-/// The adapters that are on. A manager that fails is not `kept`, as none outlives its D-Bus.
+/// The adapters that are on. The manager goes back into `kept` only if it has answered, since one
+/// that has lost its D-Bus never works again.
 pub(super) async fn adapters(
     kept: &mut Option<Manager>,
     named: Option<&str>,
@@ -43,7 +44,9 @@ pub(super) async fn adapters(
                 .caused_by(cause)
         })?;
         *kept = Some(manager);
-        let (mut names, mut on, mut is_off) = (Vec::new(), Vec::new(), false);
+        let mut names = Vec::new();
+        let mut on = Vec::new();
+        let mut is_off = false;
         for adapter in all {
             let info = adapter.adapter_info().await.map_err(failed)?;
             let name = info.split(' ').next().unwrap_or_default().to_owned();
@@ -56,9 +59,13 @@ pub(super) async fn adapters(
             names.push(name);
         }
         on.sort_by(|a, b| a.0.cmp(&b.0));
+        if !on.is_empty() {
+            return Ok(on.into_iter().map(|(_, adapter)| adapter).collect());
+        }
+        if is_off {
+            return Err(missing("the Bluetooth adapter is off: switch it on".into()));
+        }
         match named {
-            _ if !on.is_empty() => Ok(on.into_iter().map(|(_, adapter)| adapter).collect()),
-            _ if is_off => Err(missing("the Bluetooth adapter is off: switch it on".into())),
             Some(named) if !names.is_empty() => Err(missing(format!(
                 "there is no Bluetooth adapter {named}: use {}",
                 names.join(" or ")
@@ -83,17 +90,19 @@ pub(crate) async fn list(settings: &TransportSettings, time: Duration) -> Result
     timeout(time + SERVICE_TIME, listen).await.unwrap_or_else(|_| late())
 }
 
-/// Scans until `wanted` names one reader: by id, by address or by name. Nothing names any.
+/// Scans until `wanted` names one reader: by id, by address or by name. An empty one fits all.
 pub(super) async fn find(adapters: &[Adapter], wanted: &str) -> Result<(Adapter, Peripheral)> {
     let scan = Scan::start(adapters).await?;
-    let (mut deadline, mut has_match) = (Instant::now() + SCAN_TIME, false);
+    let mut deadline = Instant::now() + SCAN_TIME;
+    let mut has_match = false;
     let mut matches = loop {
         let mut heard = scan.heard().await?;
         if let Some(at) = heard.iter().position(|heard| heard.is_exactly(wanted)) {
             break vec![heard.swap_remove(at)];
         }
         heard.retain(|heard| heard.is_there && is_named(&heard.found, wanted));
-        if !heard.is_empty() && !std::mem::replace(&mut has_match, true) {
+        if !heard.is_empty() && !has_match {
+            has_match = true;
             deadline = Instant::now() + AMBIGUITY_TIME;
         }
         if Instant::now() >= deadline {
@@ -136,7 +145,8 @@ struct Scan(Vec<Adapter>);
 
 impl Scan {
     async fn start(adapters: &[Adapter]) -> Result<Self> {
-        let (mut scan, mut refusal) = (Self(Vec::new()), None);
+        let mut scan = Self(Vec::new());
+        let mut refusal = None;
         let services = [gatt::services(), vec![Uuid::from_u128(D600_SERVICE)]].concat();
         for adapter in adapters {
             match when_free(|| adapter.start_scan(ScanFilter { services: services.clone() })).await

@@ -38,7 +38,8 @@ impl Connector for Pcsc {
         let worker = off_thread(move || Worker::find(&wanted)).await?;
         let name = worker.name();
         lock(&self.0).clone_from(&name);
-        let ((commands, queue), (sink, fragments)) = (blocking::channel(), mpsc::channel(16));
+        let (commands, queue) = blocking::channel();
+        let (sink, fragments) = mpsc::channel(16);
         std::thread::Builder::new()
             .spawn(move || worker.run(&queue, &sink))
             .map_err(|cause| ErrorKind::Io.because("cannot start a thread", cause))?;
@@ -56,9 +57,14 @@ struct PcscTransport {
     name: String,
     commands: Option<blocking::Sender<Zeroizing<Vec<u8>>>>,
     fragments: mpsc::Receiver<Result<Fragment>>,
-    /// PC/SC hides a card's requests for time, so they are made up: the next, and when it is due.
-    extension: Option<(Vec<u8>, Instant)>,
+    extension: Option<TimeExtension>,
     power_on_deadline: Option<Instant>,
+}
+
+/// The next request for more time. PC/SC hides those of a card, so this transport makes them up.
+struct TimeExtension {
+    frame: Vec<u8>,
+    due: Instant,
 }
 
 #[async_trait]
@@ -78,18 +84,23 @@ impl Transport for PcscTransport {
     async fn write(&mut self, _: Protocol, bytes: &[u8]) -> Result<()> {
         let more_time = Message::parse(bytes)
             .and_then(|m| m.reply(Icc::Active, Outcome::MoreTime, &[]).encode());
-        self.extension = more_time.ok().map(|frame| (frame, Instant::now() + TICK));
+        self.extension =
+            more_time.ok().map(|frame| TimeExtension { frame, due: Instant::now() + TICK });
         self.power_on_deadline =
             (bytes.first() == Some(&kind::POWER_ON)).then(|| Instant::now() + TRANSACTION_TIME);
         // If the worker has gone, `read` tells why.
-        let _ = self.commands.as_ref().map(|commands| commands.send(bytes.to_vec().into()));
+        if let Some(commands) = &self.commands {
+            let _ = commands.send(bytes.to_vec().into());
+        }
         Ok(())
     }
 
     async fn read(&mut self) -> Result<Fragment> {
         let received = match &mut self.extension {
             None => self.fragments.recv().await,
-            Some((frame, due)) => match timeout_at(*due, self.fragments.recv()).await {
+            Some(TimeExtension { frame, due }) => match timeout_at(*due, self.fragments.recv())
+                .await
+            {
                 Ok(received) => received,
                 Err(_)
                     if self
@@ -106,7 +117,9 @@ impl Transport for PcscTransport {
             },
         };
         let fragment = received.unwrap_or(Err(Code::SERVICE_STOPPED.into_error()))?;
-        self.extension.take_if(|_| fragment.endpoint == Endpoint::Response);
+        if fragment.endpoint == Endpoint::Response {
+            self.extension = None;
+        }
         Ok(fragment)
     }
 

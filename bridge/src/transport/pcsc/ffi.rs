@@ -154,7 +154,8 @@ impl Context {
     }
 
     pub(super) fn readers(&self) -> Result<Vec<CString>, Code> {
-        let (mut names, mut len) = (vec![0; MAX_NAMES], MAX_NAMES as Dword);
+        let mut names = vec![0; MAX_NAMES];
+        let mut len = MAX_NAMES as Dword;
         // SAFETY: `len` is the size of the buffer.
         match check(unsafe {
             (self.0.call.list)(self.0.handle, null(), names.as_mut_ptr(), &mut len)
@@ -193,7 +194,8 @@ impl Context {
 
     pub(super) fn connect(&self, reader: &CStr, share: Share) -> Result<Card, Code> {
         let wanted = if share == Share::Direct { 0 } else { T0 | T1 };
-        let (mut handle, mut protocol) = (0, 0);
+        let mut handle = 0;
+        let mut protocol = 0;
         // SAFETY: the name ends in a zero, and the other pointers are to live values.
         check(unsafe {
             (self.0.call.connect)(
@@ -244,9 +246,12 @@ impl Card {
 
     /// Returns the new ATR.
     pub(super) fn reset(&mut self) -> Result<Vec<u8>, Code> {
-        let (mut name, mut name_len) = ([0; 1024], 1024);
-        let (mut atr, mut atr_len) = ([0; system::MAX_ATR], system::MAX_ATR as Dword);
-        let (mut state, mut protocol) = (0, 0);
+        let mut name = [0; 1024];
+        let mut name_len = 1024;
+        let mut atr = [0; system::MAX_ATR];
+        let mut atr_len = system::MAX_ATR as Dword;
+        let mut state = 0;
+        let mut protocol = 0;
         // SAFETY: the handle is open, and each length is the size of its buffer.
         unsafe {
             check((self.call().reconnect)(

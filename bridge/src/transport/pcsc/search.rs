@@ -14,7 +14,7 @@ use crate::{ErrorKind, Result, printable};
 /// Microsoft's driver and the vendor's own take the first. libccid takes 1.
 pub(super) const ESCAPE: u16 = if cfg!(windows) { 3500 } else { 1 };
 
-/// Every reader whose name has `wanted` in it. With that empty, none is no error.
+/// Every reader whose name has `wanted` in it. To find none is an error, unless `wanted` is empty.
 pub(crate) async fn list(wanted: &str) -> Result<Vec<Found>> {
     let wanted = wanted.to_owned();
     let names = off_thread(move || {
@@ -65,9 +65,12 @@ pub(super) fn choose(context: &Context, wanted: &str) -> Result<CString> {
 fn matching(context: &Context, wanted: &str) -> Result<Vec<CString>> {
     let all = context.readers().map_err(Code::into_error)?;
     let is_exact = all.iter().any(|name| text(name) == wanted);
-    let fits = |name: &&CString| match is_exact {
-        true => text(name) == wanted,
-        false => text(name).to_lowercase().contains(&wanted.to_lowercase()),
+    let fits = |name: &&CString| {
+        if is_exact {
+            text(name) == wanted
+        } else {
+            text(name).to_lowercase().contains(&wanted.to_lowercase())
+        }
     };
     let names: Vec<_> = all.iter().filter(fits).cloned().collect();
     if names.is_empty() {
@@ -89,13 +92,16 @@ pub(super) fn is_springcore(reader_name: &str) -> bool {
 
 /// On Linux a reader's PC/SC name has only the slot's number, so the reader is asked.
 fn is_sam(context: &Context, reader: &CStr) -> bool {
-    let ask = || {
-        context
-            .connect(reader, Share::Direct)?
-            .control(ESCAPE, &[class::CONTROL, control::SLOT_NAME])
-    };
     let name = text(reader);
-    is_sam_name(&name)
-        || (is_springcore(&name)
-            && matches!(ask().as_deref(), Ok([0, own @ ..]) if is_sam_name(&printable(own))))
+    if is_sam_name(&name) {
+        return true;
+    }
+    if !is_springcore(&name) {
+        return false;
+    }
+    let Ok(handle) = context.connect(reader, Share::Direct) else { return false };
+    match handle.control(ESCAPE, &[class::CONTROL, control::SLOT_NAME]).as_deref() {
+        Ok([0, slot_name @ ..]) => is_sam_name(&printable(slot_name)),
+        _ => false,
+    }
 }

@@ -25,7 +25,7 @@ pub(super) struct Worker {
     name: CString,
     presence: Presence,
     /// Whether a card has moved since the link was last told.
-    has_news: bool,
+    has_card_moved: bool,
     card: Option<Card>,
 }
 
@@ -37,7 +37,7 @@ impl Worker {
             presence: context.presence(&name).map_err(Code::into_error)?,
             context,
             name,
-            has_news: false,
+            has_card_moved: false,
             card: None,
         })
     }
@@ -62,16 +62,20 @@ impl Worker {
                 }
                 Err(blocking::RecvTimeoutError::Disconnected) => return,
             };
-            if std::mem::take(&mut self.has_news) {
-                let _ = send(
-                    Endpoint::Event,
-                    SlotChange::encode(&[SlotChange::new(self.icc() != Icc::Absent, true)]),
-                );
+            if self.has_card_moved {
+                self.has_card_moved = false;
+                let present = self.icc() != Icc::Absent;
+                let changed = true;
+                let _ =
+                    send(Endpoint::Event, SlotChange::encode(&[SlotChange::new(present, changed)]));
             }
             match response {
                 Ok(Some(frame)) => drop(send(Endpoint::Response, frame)),
                 Ok(None) => {}
-                Err(error) => return drop(sink.blocking_send(Err(error))),
+                Err(error) => {
+                    let _ = sink.blocking_send(Err(error));
+                    return;
+                }
             }
         }
     }
@@ -80,7 +84,11 @@ impl Worker {
         match self.context.presence(&self.name)? {
             Presence::Gone => return Err(Code::READER_UNAVAILABLE),
             now if now == self.presence => {}
-            now => (self.presence, self.has_news, self.card) = (now, true, None),
+            now => {
+                self.presence = now;
+                self.has_card_moved = true;
+                self.card = None;
+            }
         }
         Ok(())
     }

@@ -13,11 +13,14 @@ pub(super) fn is_ccid_descriptor(bytes: &[u8]) -> bool {
 /// The slot count and the longest message, if the class descriptor offers APDU-level exchange.
 pub(super) fn ccid_limits(descriptor: &[u8]) -> Option<(u8, usize)> {
     let word = |at: usize| Some(u32::from_le_bytes(*descriptor.get(at..)?.first_chunk()?));
-    let (features, longest) = (word(40)?, word(44)? as usize);
-    let longest = match features {
-        _ if features & EXTENDED_APDUS != 0 => longest,
-        _ if features & SHORT_APDUS != 0 => longest.min(MAX_SHORT_MESSAGE),
-        _ => return None,
+    let features = word(40)?;
+    let longest = word(44)? as usize;
+    let longest = if features & EXTENDED_APDUS != 0 {
+        longest
+    } else if features & SHORT_APDUS != 0 {
+        longest.min(MAX_SHORT_MESSAGE)
+    } else {
+        return None;
     };
     Some((descriptor[4].saturating_add(1), longest))
 }

@@ -8,7 +8,7 @@ use secure_msg::Protocol;
 
 use super::calls::{blocking, failed};
 use super::class_descriptor::{ccid_limits, is_ccid_descriptor};
-use super::pipes::{Interface, Pipe, Pipes};
+use super::pipes::{Interface, Interfaces, Pipe, Pipes};
 use crate::system::lock;
 use crate::transport::found::{Found, only_one};
 use crate::transport::interface::{Capabilities, Connector, Transport};
@@ -57,8 +57,7 @@ struct Reader {
     device: Device<Context>,
     /// Where it is plugged in, as Linux writes that.
     port: String,
-    /// By protocol.
-    interfaces: [Option<Interface>; 2],
+    interfaces: Interfaces,
     capabilities: Capabilities,
     found: Found,
 }
@@ -91,7 +90,7 @@ fn survey() -> Result<Vec<Reader>> {
 fn describe(device: Device<Context>) -> Option<Reader> {
     let descriptor = device.device_descriptor().ok().filter(|found| found.vendor_id() == VENDOR)?;
     let configuration = device.active_config_descriptor().ok()?;
-    let mut interfaces = [None, None];
+    let mut interfaces = Interfaces::default();
     let mut capabilities = Capabilities { seals_ccid: false, ..Capabilities::default() };
     for setting in configuration.interfaces().filter_map(|found| found.descriptors().next()) {
         let Some(interface) = endpoints(&setting) else { continue };
@@ -102,16 +101,19 @@ fn describe(device: Device<Context>) -> Option<Reader> {
             // A register can give CCID the vendor's class too. Its descriptor tells it from Direct.
             (CLASS_CCID | CLASS_VENDOR, Some(descriptor)) => {
                 if let Some((slots, longest)) = ccid_limits(descriptor) {
-                    (capabilities.slot_count, capabilities.max_ccid_message) =
-                        (Some(slots), Some(longest));
-                    interfaces[1] = Some(interface);
+                    capabilities.slot_count = Some(slots);
+                    capabilities.max_ccid_message = Some(longest);
+                    interfaces.ccid = Some(interface);
                 }
             }
-            (CLASS_VENDOR, None) if interface.event.is_some() => interfaces[0] = Some(interface),
+            (CLASS_VENDOR, None) if interface.event.is_some() => {
+                interfaces.direct = Some(interface)
+            }
             _ => {}
         }
     }
-    [capabilities.direct, capabilities.ccid] = interfaces.map(|found| found.is_some());
+    capabilities.direct = interfaces.direct.is_some();
+    capabilities.ccid = interfaces.ccid.is_some();
     let protocols = [Protocol::Direct, Protocol::Ccid].into_iter();
     let protocols: Vec<_> = protocols.filter(|&protocol| capabilities.offers(protocol)).collect();
     let ports: Vec<_> =
@@ -134,13 +136,10 @@ fn describe(device: Device<Context>) -> Option<Reader> {
         access: handle.as_ref().map(drop).map_err(|cause| failed(*cause)),
     };
     capabilities.name.clone_from(&found.name);
-    (!found.protocols.is_empty()).then_some(Reader {
-        device,
-        port,
-        interfaces,
-        capabilities,
-        found,
-    })
+    if found.protocols.is_empty() {
+        return None;
+    }
+    Some(Reader { device, port, interfaces, capabilities, found })
 }
 
 fn endpoints(setting: &InterfaceDescriptor<'_>) -> Option<Interface> {

@@ -34,6 +34,12 @@ pub(super) struct Interface {
     pub(super) event: Option<Pipe>,
 }
 
+#[derive(Default)]
+pub(super) struct Interfaces {
+    pub(super) direct: Option<Interface>,
+    pub(super) ccid: Option<Interface>,
+}
+
 /// A transfer that times out part-way gives `Ok` with what was done.
 pub(super) trait Handle: Send + Sync {
     fn claim(&self, interface: u8) -> rusb::Result<()>;
@@ -69,7 +75,7 @@ impl Handle for rusb::DeviceHandle<rusb::Context> {
 
 pub(super) struct Pipes {
     shared: Option<Arc<Shared>>,
-    interfaces: [Option<Interface>; 2],
+    interfaces: Interfaces,
     capabilities: Capabilities,
     fragments: mpsc::Receiver<Result<Fragment>>,
 }
@@ -84,7 +90,7 @@ struct Shared {
 impl Pipes {
     pub(super) fn new(
         handle: Arc<dyn Handle>,
-        interfaces: [Option<Interface>; 2],
+        interfaces: Interfaces,
         capabilities: Capabilities,
     ) -> Self {
         let (sink, fragments) = mpsc::channel(QUEUE);
@@ -93,10 +99,16 @@ impl Pipes {
     }
 
     fn parts(&self, protocol: Protocol) -> Result<(Arc<Shared>, Interface)> {
-        let parts = self.shared.clone().zip(self.interfaces[protocol as usize]);
-        parts.ok_or_else(|| {
-            ErrorKind::Unsupported.with(format!("the reader has no {protocol} interface"))
-        })
+        let interface = match protocol {
+            Protocol::Direct => self.interfaces.direct,
+            _ => self.interfaces.ccid,
+        };
+        match (&self.shared, interface) {
+            (Some(shared), Some(interface)) => Ok((shared.clone(), interface)),
+            _ => {
+                Err(ErrorKind::Unsupported.with(format!("the reader has no {protocol} interface")))
+            }
+        }
     }
 
     fn stop(&mut self) {
@@ -204,13 +216,16 @@ impl Shared {
                 Ok(0) | Err(rusb::Error::Timeout | rusb::Error::Interrupted) => continue,
                 Ok(count) => {
                     bytes.truncate(count);
-                    cursor.advance(if is_framed { &bytes } else { &[] });
+                    if is_framed {
+                        cursor.advance(&bytes);
+                    }
                     Ok(Fragment::new(protocol, endpoint, bytes))
                 }
                 Err(cause) => Err(failed(cause)),
             };
             let is_end = fragment.is_err();
-            if self.sink.blocking_send(fragment).is_err() || is_end {
+            let sent = self.sink.blocking_send(fragment);
+            if is_end || sent.is_err() {
                 return;
             }
         }

@@ -8,7 +8,7 @@ use secure_msg::{Endpoint, Protocol, direct};
 
 use super::calls::failed;
 use super::class_descriptor::ccid_limits;
-use super::pipes::{Handle, Interface, Pipe, Pipes};
+use super::pipes::{Handle, Interface, Interfaces, Pipe, Pipes};
 use crate::ErrorKind;
 use crate::transport::interface::{Capabilities, Once};
 use crate::transport::settings::TransportSettings;
@@ -47,7 +47,8 @@ impl Handle for Device {
 
     fn read(&self, address: u8, buffer: &mut [u8], timeout: Duration) -> rusb::Result<usize> {
         assert!(timeout.as_millis() > 0 && buffer.len().is_multiple_of(PACKET));
-        let (queue, state) = (usize::from(address & 1), self.state.lock().unwrap());
+        let queue = usize::from(address & 1);
+        let state = self.state.lock().unwrap();
         let is_empty = |state: &mut State| state.packets[queue].is_empty();
         let mut state = self.arrived.wait_timeout_while(state, timeout, is_empty).unwrap().0;
         if !state.cleared.contains(&address) {
@@ -92,7 +93,8 @@ async fn frames_survive_halts_leftovers_short_transfers_and_zero_length_packets(
         let [command, response, event] =
             [0x03, 0x84, 0x85].map(|address| Pipe { address, packet: PACKET });
         let interface = Interface { number: 1, command, response, event: Some(event) };
-        let pipes = Pipes::new(device, [Some(interface), None], Capabilities::default());
+        let interfaces = Interfaces { direct: Some(interface), ccid: None };
+        let pipes = Pipes::new(device, interfaces, Capabilities::default());
         let mut wire =
             Wire::connect(&Once::new(pipes), &TransportSettings::default()).await.unwrap();
         wire.open(Protocol::Direct).await.unwrap();
