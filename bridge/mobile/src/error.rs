@@ -34,7 +34,8 @@ macro_rules! bridge_error {
 
         impl From<cardbridge::Error> for BridgeError {
             fn from(error: cardbridge::Error) -> Self {
-                let (reason, may_have_run) = (error.to_string(), error.may_have_run());
+let reason = error.to_string();
+let may_have_run = error.may_have_run();
                 match error.kind() {
                     $($(#[cfg($only)])? ErrorKind::$kind => Self::$kind { reason, may_have_run },)*
                     _ => Self::Other { reason, may_have_run },

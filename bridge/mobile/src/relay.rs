@@ -73,7 +73,10 @@ impl TlsRelay {
         loop {
             match reports.recv().await {
                 Ok(report) => {
-                    return report.error.map_or(Ok(report.apdus), |error| Err(error.into()));
+                    return match report.error {
+                        Some(error) => Err(error.into()),
+                        None => Ok(report.apdus),
+                    };
                 }
                 Err(broadcast::error::RecvError::Lagged(_)) => {}
                 Err(_) => return Err(ErrorKind::Disconnected.with("the relay has stopped").into()),

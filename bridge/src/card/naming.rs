@@ -23,18 +23,18 @@ impl Reader {
         if let Ok(number) = number_or_name.trim().parse() {
             return self.slot(number);
         }
-        let (wanted, mut named) = (words(number_or_name), Vec::new());
+        let wanted = words(number_or_name);
+        let mut named = Vec::new();
         for slot in self.slots()? {
             named.push((slot.name().await?.unwrap_or_default(), slot));
         }
         let matching = |fits: &dyn Fn(&[String]) -> bool| -> Vec<_> {
             named.iter().filter(|(name, _)| !wanted.is_empty() && fits(&words(name))).collect()
         };
-        let (exact, begun) = (
-            matching(&|name| name.concat() == wanted.concat()),
-            matching(&|name| name.starts_with(&wanted)),
-        );
-        if let ([(_, slot)], _) | ([], [(_, slot)]) = (&exact[..], &begun[..]) {
+        let exact = matching(&|name| name.concat() == wanted.concat());
+        let begun = matching(&|name| name.starts_with(&wanted));
+        let best = if exact.is_empty() { &begun } else { &exact };
+        if let [(_, slot)] = best[..] {
             return Ok(slot.clone());
         }
         let problem = if begun.is_empty() { "no slot is" } else { "several slots are" };
@@ -127,6 +127,7 @@ impl Card {
     /// As for [`transmit`](ApduChannel::transmit).
     pub async fn uid(&mut self) -> Result<Option<Vec<u8>>> {
         let response = self.transmit(&GET_UID).await?;
-        Ok(Some(response.data).filter(|uid| response.status == StatusWord::OK && !uid.is_empty()))
+        let has_uid = response.status == StatusWord::OK && !response.data.is_empty();
+        Ok(has_uid.then_some(response.data))
     }
 }

@@ -156,7 +156,8 @@ pub(crate) fn with_field(
     // A new buffer each time, since one that grew would leave a secret behind.
     let mut bytes = Zeroizing::new(Vec::with_capacity(fields.len() + value.len() + 4));
     bytes.extend_from_slice(fields);
-    (tlv::push(&mut bytes, tag, value).is_ok() && bytes.len() <= limit).then_some(bytes)
+    tlv::push(&mut bytes, tag, value).ok()?;
+    (bytes.len() <= limit).then_some(bytes)
 }
 
 /// A card's own application.

@@ -27,7 +27,10 @@ pub(super) async fn diagnose(probe: &mut Probe<'_>) -> Option<String> {
 
 async fn search(probe: &mut Probe<'_>) -> Option<String> {
     // If sound sealing gets through the script, the script cannot tell mistakes apart.
-    converse(probe, None).await.err()?;
+    let sound = converse(probe, None).await;
+    if sound.is_ok() {
+        return None;
+    }
     for (endpoints, scope) in SCOPES {
         for &mistake in MISTAKES {
             match converse(probe, Some((mistake, endpoints))).await {

@@ -22,7 +22,8 @@ const MAC_LEN: usize = 8;
 /// Every reader must take a short APDU, sealed.
 const SHORTEST_BUFFER: usize = 300;
 const MAX_HELD_EVENTS: usize = 256;
-/// A reader may refuse by saying nothing. That is believed after this, or ten of its slowest answers.
+/// A reader may refuse by saying nothing. The probe takes silence for a refusal once it has lasted
+/// ten times as long as the reader's slowest answer, and at least this long.
 const MIN_SILENCE: Duration = Duration::from_millis(300);
 
 pub(super) const STUCK: &str = "the reader keeps an earlier sealed session, and takes no new \
@@ -33,7 +34,7 @@ pub(super) enum Stop {
     Skip(String),
     /// The check's own rule does not hold.
     Differs(String),
-    /// Whatever the check's rule, only one of ours is at stake.
+    /// The reader differs from a rule of ours. That is a warning, whatever the check's standing.
     Odd(String),
     /// The reader hung, babbled or vanished.
     Broken(String),
@@ -96,21 +97,19 @@ impl<'a> Probe<'a> {
         protocol: Protocol,
         key: Key,
     ) -> Self {
-        let (wire, sealer, last_response, events, steps, sequence, slowest, is_impatient) =
-            Default::default();
         Self {
             connector,
             options,
             protocol,
             key,
-            wire,
-            sealer,
-            events,
-            last_response,
-            steps,
-            sequence,
-            slowest,
-            is_impatient,
+            wire: None,
+            sealer: None,
+            events: VecDeque::new(),
+            last_response: Vec::new(),
+            steps: [0; 3],
+            sequence: 0,
+            slowest: Duration::ZERO,
+            is_impatient: false,
             seals_ccid: true,
         }
     }
@@ -129,15 +128,9 @@ impl<'a> Probe<'a> {
             return Ok(Some(cause));
         }
         let first = self.command(class::PROTOCOL, protocol::PING, &[])?;
-        let heard = async {
-            Ok::<_, Stop>(
-                self.send(&first)
-                    .await
-                    .and(self.response_within(self.options.link.transport.timeout).await)?
-                    .is_some(),
-            )
-        };
-        if let Ok(false) = heard.await {
+        let sent = self.send(&first).await;
+        let response = self.response_within(self.options.link.transport.timeout).await;
+        if sent.is_ok() && matches!(response, Ok(None)) {
             return Ok(Some(
                 ErrorKind::Timeout.with("the reader says nothing; another program may be using it"),
             ));
@@ -179,18 +172,22 @@ impl<'a> Probe<'a> {
     /// A reader that leaves CCID plain fails a sealed command, and runs a plain one.
     pub(super) async fn learn_whether_ccid_is_sealed(&mut self) {
         let is_in_doubt = self.wire().await.is_ok_and(|wire| wire.capabilities.may_not_seal_ccid);
-        if self.protocol == Protocol::Ccid && is_in_doubt && !self.runs_a_ping().await {
-            self.seals_ccid = false;
-            self.seals_ccid = !self.runs_a_ping().await;
+        if self.protocol != Protocol::Ccid || !is_in_doubt {
+            return;
         }
+        let runs_sealed = self.runs_a_ping().await;
+        if runs_sealed {
+            return;
+        }
+        self.seals_ccid = false;
+        let runs_plain = self.runs_a_ping().await;
+        self.seals_ccid = !runs_plain;
     }
 
     async fn runs_a_ping(&mut self) -> bool {
-        self.authenticate().await.is_ok()
-            && self
-                .ask(class::PROTOCOL, protocol::PING, &[])
-                .await
-                .is_ok_and(|answer| answer.was_run())
+        let Ok(_) = self.authenticate().await else { return false };
+        let answer = self.ask(class::PROTOCOL, protocol::PING, &[]).await;
+        answer.is_ok_and(|answer| answer.was_run())
     }
 
     pub(super) async fn wire(&mut self) -> Result<&mut Wire> {
@@ -241,7 +238,8 @@ impl<'a> Probe<'a> {
     pub(super) async fn challenge(&mut self) -> Result<(AwaitProof, [u8; 32])> {
         let challenge = self.raw_challenge().await?;
         if challenge.status != Status::FOLLOWING || challenge.data.len() != 16 {
-            let (status, len) = (challenge.status, challenge.data.len());
+            let status = challenge.status;
+            let len = challenge.data.len();
             return Err(Stop::Broken(format!(
                 "the challenge has the status {status} and {len} bytes, not FF and 16"
             )));
@@ -262,23 +260,26 @@ impl<'a> Probe<'a> {
         let keys = waiting.handle_proof(&proof.data).map_err(wrong)?;
         let seals = self.protocol == Protocol::Direct
             || (self.seals_ccid && self.wire().await?.capabilities.seals_ccid);
-        (self.sealer, self.steps) = (seals.then(|| Sealer::new(self.protocol, &keys)), [0; 3]);
+        self.sealer = seals.then(|| Sealer::new(self.protocol, &keys));
+        self.steps = [0; 3];
         Ok(keys)
     }
 
     /// A session that is sealed.
     pub(super) async fn seal_up(&mut self) -> Result {
         self.authenticate().await?;
-        self.sealer.as_ref().map(drop).ok_or_else(|| {
-            Stop::Skip(format!(
-                "CCID is not sealed {}",
-                if self.seals_ccid { "over USB" } else { "on this line" }
-            ))
-        })
+        if self.sealer.is_some() {
+            return Ok(());
+        }
+        let place = if self.seals_ccid { "over USB" } else { "on this line" };
+        Err(Stop::Skip(format!("CCID is not sealed {place}")))
     }
 
     pub(super) fn seal(&mut self, plain: &[u8]) -> Vec<u8> {
-        self.sealer.as_mut().map_or(plain.to_vec(), |sealer| sealer.seal(Endpoint::Command, plain))
+        match &mut self.sealer {
+            Some(sealer) => sealer.seal(Endpoint::Command, plain),
+            None => plain.to_vec(),
+        }
     }
 
     pub(super) async fn ask(&mut self, class: u8, code: u8, data: &[u8]) -> Result<Answer> {
@@ -288,17 +289,20 @@ impl<'a> Probe<'a> {
 
     /// Sends a sound frame, sealed if there is a session, and insists on a sound answer.
     pub(super) async fn exchange(&mut self, plain: &[u8]) -> Result<Answer> {
-        let (wire, start) = (self.seal(plain), Instant::now());
+        let wire = self.seal(plain);
+        let start = Instant::now();
         self.observe(Endpoint::Command, &wire, Some(plain));
         self.send(&wire).await?;
-        let number = self.steps[0];
+        let number = self.steps[Endpoint::Command as usize];
         let in_session = self.sealer.is_some();
-        let unanswered = |what: String| match in_session {
-            true => Stop::Seal(format!("sealed command {number}, of {} bytes: {what}", wire.len())),
-            false => Stop::Broken(what),
+        let unanswered = |what: String| {
+            if in_session {
+                Stop::Seal(format!("sealed command {number}, of {} bytes: {what}", wire.len()))
+            } else {
+                Stop::Broken(what)
+            }
         };
-        let wait =
-            if self.is_impatient { self.silence() } else { self.options.link.transport.timeout };
+        let wait = self.patience();
         let response = match self.response_within(wait).await {
             Ok(Some(response)) => response,
             lost => {
@@ -338,6 +342,11 @@ impl<'a> Probe<'a> {
                 Ok(None)
             }
         }
+    }
+
+    /// How long the reader has for a frame that it owes.
+    fn patience(&self) -> Duration {
+        if self.is_impatient { self.silence() } else { self.options.link.transport.timeout }
     }
 
     fn silence(&self) -> Duration {
@@ -390,8 +399,7 @@ impl<'a> Probe<'a> {
 
     /// Opens events until the one that PING_EVENT raised; a card may have moved meanwhile.
     pub(super) async fn event(&mut self) -> Result {
-        let wait =
-            if self.is_impatient { self.silence() } else { self.options.link.transport.timeout };
+        let wait = self.patience();
         let deadline = Instant::now() + wait;
         loop {
             while let Some(wire) = self.events.pop_front() {
@@ -443,14 +451,18 @@ impl<'a> Probe<'a> {
             }
             Some(Err(_)) => format!("has bad padding before byte {}", wire.len() - MAC_LEN),
         };
-        let (number, start) = (self.steps[endpoint as usize] + 1, Hex(&wire[..wire.len().min(48)]));
+        let number = self.steps[endpoint as usize] + 1;
+        let start = Hex(&wire[..wire.len().min(48)]);
         Err(Stop::Seal(format!("{endpoint} {number} of the session {flaw}: {start}")))
     }
 
     fn observe(&mut self, endpoint: Endpoint, wire: &[u8], plain: Option<&[u8]>) {
-        let mac = wire.last_chunk().filter(|_| plain.is_some() && self.protocol.is_sealed(wire));
-        self.steps[endpoint as usize] += u64::from(mac.is_some());
-        let chain = mac.map(|mac| (self.steps[endpoint as usize], *mac));
+        let moves_chain = plain.is_some() && self.protocol.is_sealed(wire);
+        let mut chain = None;
+        if moves_chain && let Some(&mac) = wire.last_chunk() {
+            self.steps[endpoint as usize] += 1;
+            chain = Some((self.steps[endpoint as usize], mac));
+        }
         if let Some(observer) = &self.options.link.observer {
             observer.frame(&Observed { protocol: self.protocol, endpoint, wire, plain, chain });
         }

@@ -40,7 +40,8 @@ pub(super) async fn learn(
     seen: &Seen,
     sleep_watch: Option<Duration>,
 ) -> Vec<Reading> {
-    let (first, mut readings) = (probe.protocol, Vec::new());
+    let first = probe.protocol;
+    let mut readings = Vec::new();
     macro_rules! learn {
         ($name:literal, $question:literal, $answer:expr) => {
             let answer = $answer.unwrap_or_else(unknown);
@@ -95,9 +96,9 @@ pub(super) async fn facts(probe: &mut Probe<'_>) -> Vec<(&'static str, String)> 
         ("revision", item::FIRMWARE),
         ("version", item::VERSION),
     ] {
-        facts.extend(
-            read(probe, control::GET_DATA, &[item]).await.map(|text| (name, printable(&text))),
-        );
+        if let Some(text) = read(probe, control::GET_DATA, &[item]).await {
+            facts.push((name, printable(&text)));
+        }
     }
     facts
 }
@@ -134,7 +135,8 @@ async fn require_ble(probe: &mut Probe<'_>) -> Result {
 async fn joins_writes(probe: &mut Probe<'_>) -> Result<String> {
     require_ble(probe).await?;
     probe.authenticate().await?;
-    let (ping, via) = (probe.command(class::PROTOCOL, protocol::PING, &[])?, probe.protocol);
+    let ping = probe.command(class::PROTOCOL, protocol::PING, &[])?;
+    let via = probe.protocol;
     let wire = probe.seal(&ping);
     probe.wire().await?.send_in_parts(via, &wire, 20).await?;
     let response = probe.response_within(probe.options.link.transport.timeout).await;
@@ -143,7 +145,7 @@ async fn joins_writes(probe: &mut Probe<'_>) -> Result<String> {
 
 async fn takes_new_session(probe: &mut Probe<'_>) -> Result<String> {
     match probe.seal_up().await {
-        Err(Stop::Stuck) => yes_if(false),
+        Err(Stop::Stuck) => Ok("no".into()),
         Err(other) => Err(other),
         Ok(()) => yes_if(authenticates_at_once(probe).await?),
     }
@@ -182,12 +184,14 @@ async fn has_two_sessions(probe: &mut Probe<'_>, seen: &Seen) -> Result<String> 
     let direct = probe.sealer.take();
     probe.wire().await?.open(Protocol::Ccid).await?;
     probe.protocol = Protocol::Ccid;
-    if !authenticates_at_once(probe).await? {
+    let has_second_session = authenticates_at_once(probe).await?;
+    if !has_second_session {
         return Ok("no: it refuses the second".into());
     }
-    (probe.protocol, probe.sealer) = (Protocol::Direct, direct);
+    probe.protocol = Protocol::Direct;
+    probe.sealer = direct;
     match probe.ask(class::PROTOCOL, protocol::PING, &[]).await {
-        Ok(_) => yes_if(true),
+        Ok(_) => Ok("yes".into()),
         Err(_) => Ok("no: the second ends the first".into()),
     }
 }

@@ -88,8 +88,9 @@ pub async fn survey(
 ) -> Result<Survey> {
     let (findings, seen) = run_checks(connector, options, plan, progress).await?;
     let mut survey = Survey { findings, ..Survey::default() };
-    if let (Some(key), Some(&protocol), []) =
-        (&options.link.key, seen.protocols.first(), &plan.filters[..])
+    if plan.filters.is_empty()
+        && let Some(key) = &options.link.key
+        && let Some(&protocol) = seen.protocols.first()
     {
         let mut probe = Probe::new(connector, options, protocol, key.clone());
         probe.seals_ccid = seen.seals_ccid;
@@ -106,14 +107,16 @@ async fn run_checks(
     plan: &Plan,
     mut progress: impl FnMut(Progress<'_>),
 ) -> Result<(Vec<Finding>, Seen)> {
-    let (filters, mut lock_out) = (&plan.filters, None);
+    let filters = &plan.filters;
+    let mut lock_out = None;
     let mut seen = Seen { protocols: Vec::new(), seals_ccid: true, may_send_wrong_keys: true };
     let key = options
         .link
         .key
         .clone()
         .ok_or_else(|| ErrorKind::Usage.with("the checks need the reader's key"))?;
-    let (mut findings, mut absence) = (Vec::new(), None);
+    let mut findings = Vec::new();
+    let mut absence = None;
     for protocol in [Protocol::Direct, Protocol::Ccid] {
         let name = |check: &Check| format!("{protocol}.{}", check.name).to_lowercase();
         let is_wanted = |check: &Check| {
@@ -134,10 +137,12 @@ async fn run_checks(
             if lock_out.is_none()
                 && let Some(tries) = readings::lock_out(&mut probe).await
             {
-                (lock_out, seen.may_send_wrong_keys) = (Some(tries), plan.risks_lock_out);
+                lock_out = Some(tries);
+                seen.may_send_wrong_keys = plan.risks_lock_out;
                 progress(Progress::LockOut(tries));
             }
         }
+        let mut is_diagnosed = false;
         let mut diagnosis = None;
         for check in wanted {
             let start = Instant::now();
@@ -148,11 +153,11 @@ async fn run_checks(
                 }
                 None => attempt(&mut probe, check, options).await,
             };
-            if matches!(result, Err(Stop::Seal(_))) && diagnosis.is_none() {
-                diagnosis = Some(diagnosis::diagnose(&mut probe).await);
+            if matches!(result, Err(Stop::Seal(_))) && !is_diagnosed {
+                is_diagnosed = true;
+                diagnosis = diagnosis::diagnose(&mut probe).await;
             }
-            let finding =
-                judge(check, name(check), result, diagnosis.clone().flatten(), start.elapsed());
+            let finding = judge(check, name(check), result, diagnosis.clone(), start.elapsed());
             progress(Progress::Checked(&finding));
             findings.push(finding);
         }
@@ -184,7 +189,7 @@ fn judge(
     time: Duration,
 ) -> Finding {
     let binds = matches!(check.standing, Standing::Vendor | Standing::Safety);
-    let diagnosis = diagnosis.filter(|_| matches!(result, Err(Stop::Seal(_))));
+    let diagnosis = if matches!(result, Err(Stop::Seal(_))) { diagnosis } else { None };
     let (verdict, detail) = match result {
         Ok(()) => (Verdict::Pass, String::new()),
         Err(Stop::Stuck) => (Verdict::Skip, STUCK.into()),

@@ -101,10 +101,11 @@ impl Capture {
             return self.write(frame, Interface::Tagged, &tagged("data", &tags, &payload));
         };
         let device = (frame.0["reader"].as_u64().unwrap_or_default() % 127) as u8 + 1;
-        if self.devices.insert(device) {
-            usbmon::enumeration(device)
-                .iter()
-                .try_for_each(|packet| self.write(frame, Interface::Usb, packet))?;
+        let is_new_device = self.devices.insert(device);
+        if is_new_device {
+            for packet in usbmon::enumeration(device) {
+                self.write(frame, Interface::Usb, &packet)?;
+            }
         }
         self.write(frame, Interface::Usb, &usbmon::bulk(device, endpoint, &message))?;
         let is_apdu = ["apdu", "status"].iter().any(|name| !text(frame, name).is_empty());

@@ -136,7 +136,8 @@ impl Decoder {
             | (class::ECHO, _) => Harmless,
             _ => Secret,
         };
-        (self.asked, self.was_class_cc) = (Asked::Instruction(secrecy), false);
+        self.asked = Asked::Instruction(secrecy);
+        self.was_class_cc = false;
         let what = format!("{name} ({class:02X} {code:02X})");
         Decoded { what, data: secrecy.filter(data), ..Decoded::default() }
     }
@@ -181,7 +182,8 @@ impl Decoder {
         let secrecy = match (kind, data) {
             (kind::XFR_BLOCK, &[class, code, ..]) => {
                 let (name, secrecy) = apdu(class, code);
-                (decoded.apdu, decoded.apdu_header) = (Some(name), data.get(..4));
+                decoded.apdu = Some(name);
+                decoded.apdu_header = data.get(..4);
                 match (self.outputs.get(&slot), code) {
                     (Some(SecretOutput::Announced), _)
                     | (Some(SecretOutput::Possible), GET_RESPONSE) => Secret,

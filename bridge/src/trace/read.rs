@@ -63,10 +63,14 @@ impl Iterator for Entries {
                 Ok(line) => line,
                 Err(cause) => return Some(Err(unreadable(&self.path, cause))),
             };
+            if line.is_empty() {
+                return None;
+            }
+            if line.trim_ascii().is_empty() {
+                continue;
+            }
             let is_last = !line.ends_with(b"\n") && (line.len() as u64) < MAX_LINE;
             return Some(Ok(match serde_json::from_slice::<Value>(&line) {
-                _ if line.is_empty() => return None,
-                _ if line.trim_ascii().is_empty() => continue,
                 Ok(frame) if frame["endpoint"].is_string() => Entry::Frame(Frame(frame)),
                 _ if is_last => Entry::CutShort(self.line_number),
                 _ => Entry::Damaged(self.line_number),
@@ -99,7 +103,8 @@ fn open_after_head(path: &Path) -> Result<(BufReader<File>, u64)> {
     let line = next_line(&mut file).map_err(unreadable)?;
     let head: Value = serde_json::from_slice(line.strip_prefix(b"\xEF\xBB\xBF").unwrap_or(&line))
         .unwrap_or_default();
-    match head["version"].as_u64().filter(|_| head["format"] == FORMAT) {
+    let version = if head["format"] == FORMAT { head["version"].as_u64() } else { None };
+    match version {
         Some(1..=VERSION) => Ok((file, head["started"].as_u64().unwrap_or_default())),
         Some(version) => {
             Err(bad(path.display(), format_args!("version {version} needs a newer cardbridge")))

@@ -91,13 +91,12 @@ impl Observer for Recorder {
         if self.trace.detail == Detail::Data {
             line["data"] = decoded.data.map(|data| Hex(data).to_string()).into();
         }
-        line.as_object_mut()
-            .into_iter()
-            .for_each(|fields| fields.retain(|_, value| !value.is_null()));
+        if let Some(fields) = line.as_object_mut() {
+            fields.retain(|_, value| !value.is_null());
+        }
         let mut file = self.trace.file.lock().unwrap_or_else(PoisonError::into_inner);
-        if let Some(Err(cause)) =
-            file.as_mut().map(|file| file.write_all(format!("{line}\n").as_bytes()))
-        {
+        let Some(open_file) = file.as_mut() else { return };
+        if let Err(cause) = open_file.write_all(format!("{line}\n").as_bytes()) {
             tracing::warn!("the trace ends here, as it cannot be written: {cause}");
             *file = None;
         }

@@ -22,25 +22,35 @@ const DESCRIPTORS: [&[u8]; 4] = [
 
 /// The exchange from which Wireshark learns that a device speaks CCID.
 pub(super) fn enumeration(device: u8) -> [Vec<u8>; 2] {
-    let mut request = packet([SUBMIT, CONTROL, CONTROL_IN, device], &[]);
+    let mut request =
+        packet(Address { event: SUBMIT, transfer: CONTROL, endpoint: CONTROL_IN, device }, &[]);
     // The flag for "has a setup packet", and then that packet.
     request[14] = 0;
     request[40..48].copy_from_slice(&GET_CONFIGURATION);
-    [request, packet([COMPLETE, CONTROL, CONTROL_IN, device], &DESCRIPTORS.concat())]
+    let address = Address { event: COMPLETE, transfer: CONTROL, endpoint: CONTROL_IN, device };
+    [request, packet(address, &DESCRIPTORS.concat())]
 }
 
 pub(super) fn bulk(device: u8, endpoint: Endpoint, message: &[u8]) -> Vec<u8> {
-    match endpoint {
-        Endpoint::Command => packet([SUBMIT, BULK, BULK_OUT, device], message),
-        _ => packet([COMPLETE, BULK, BULK_IN, device], message),
-    }
+    let address = match endpoint {
+        Endpoint::Command => Address { event: SUBMIT, transfer: BULK, endpoint: BULK_OUT, device },
+        _ => Address { event: COMPLETE, transfer: BULK, endpoint: BULK_IN, device },
+    };
+    packet(address, message)
 }
 
-/// `address` is the event, the kind of transfer, the endpoint and the device.
-fn packet(address: [u8; 4], data: &[u8]) -> Vec<u8> {
-    let [.., endpoint, device] = address;
-    let (request_id, bus, len) =
-        (u64::from_le_bytes([endpoint, device, 0, 0, 0, 0, 0, 0]), 1u16, data.len() as u32);
+struct Address {
+    event: u8,
+    transfer: u8,
+    endpoint: u8,
+    device: u8,
+}
+
+fn packet(Address { event, transfer, endpoint, device }: Address, data: &[u8]) -> Vec<u8> {
+    let address = [event, transfer, endpoint, device];
+    let request_id = u64::from_le_bytes([endpoint, device, 0, 0, 0, 0, 0, 0]);
+    let bus = 1u16;
+    let len = data.len() as u32;
     let flags = [b'-', if data.is_empty() { b'<' } else { 0 }];
     let time_and_status = [0; 16];
     let mut packet =

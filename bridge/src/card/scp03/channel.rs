@@ -24,7 +24,7 @@ pub struct SecureChannel<C> {
     is_for_tls_se: bool,
     greeting: Greeting,
     extended: bool,
-    /// The last command as a bare `6Cxx` asked for it again.
+    /// If the card answered the last command with a bare `6Cxx`: that command with the new Le.
     forbidden_repeat: Option<Zeroizing<Vec<u8>>>,
 }
 
@@ -39,7 +39,9 @@ impl<C: ApduChannel> SecureChannel<C> {
     /// [`transmit`](crate::ApduChannel::transmit).
     pub async fn open(mut card: C, options: &ChannelOptions) -> Result<Self> {
         let protocols = protocols_in(&select(&mut card, options.aid.as_deref()).await?);
-        if let Some(&other) = protocols.first().filter(|_| !protocols.contains(&3)) {
+        if !protocols.contains(&3)
+            && let Some(&other) = protocols.first()
+        {
             return Err(other_protocol(other));
         }
         let challenge = &random::<16>()?[..options.mac_len];
@@ -116,7 +118,8 @@ impl<C: ApduChannel> SecureChannel<C> {
 impl<C: ApduChannel> ApduChannel for SecureChannel<C> {
     async fn transmit(&mut self, apdu: &[u8]) -> Result<Response> {
         // A loop around this channel that knows nothing of SCP03 must not run a command twice either.
-        if self.forbidden_repeat.take().is_some_and(|repeat| *repeat == apdu) {
+        let forbidden_repeat = self.forbidden_repeat.take();
+        if forbidden_repeat.is_some_and(|repeat| *repeat == apdu) {
             let message = "the card's 6Cxx has no R-MAC, so it is no reason to repeat a command";
             return Err(ErrorKind::Card.with(message).with_retry(Retry::Harmful).after_sending());
         }

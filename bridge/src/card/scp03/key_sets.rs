@@ -42,7 +42,10 @@ impl<C: ApduChannel> SecureChannel<C> {
         let as_set = |&KeyInfo { id, version, aes_len, .. }: &KeyInfo| {
             let opens_channel =
                 id == 1 && (has_mac_key(version) || !SINGLE_KEYS.contains(&version));
-            Some(KeySetInfo { version, bits: 8 * aes_len.filter(|_| opens_channel)? })
+            match aes_len {
+                Some(len) if opens_channel => Some(KeySetInfo { version, bits: 8 * len }),
+                _ => None,
+            }
         };
         Ok(keys.iter().filter_map(as_set).collect())
     }
@@ -83,8 +86,11 @@ impl<C: ApduChannel> SecureChannel<C> {
         let mut response = self.manage(header, &first).await?;
         let may_be_the_form = first != second
             && matches!(response.status.0, 0x6700 | 0x6982 | 0x6985 | 0x6A80 | 0x9484 | 0x9485);
-        if may_be_the_form && self.has_stored_nothing(version, replaced).await {
-            response = self.manage(header, &second).await?;
+        if may_be_the_form {
+            let is_retry_safe = self.has_stored_nothing(version, replaced).await;
+            if is_retry_safe {
+                response = self.manage(header, &second).await?;
+            }
         }
         if require_ok("take the key set", response)? != keys.receipt(version) {
             let message =

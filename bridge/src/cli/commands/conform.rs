@@ -63,8 +63,9 @@ pub(crate) async fn run(context: &Context, arguments: &Arguments) -> Result<()> 
         _ => {}
     };
     let mut plan = Plan::default();
-    (plan.filters, plan.risks_lock_out, plan.sleep_watch) =
-        (arguments.filter.clone(), arguments.risk_lock_out, arguments.watch_sleep);
+    plan.filters = arguments.filter.clone();
+    plan.risks_lock_out = arguments.risk_lock_out;
+    plan.sleep_watch = arguments.watch_sleep;
     let Survey { findings, readings, facts: about, .. } =
         conform::survey(&connector, &options, &plan, progress).await?;
     if let Some(file) = junit {

@@ -111,7 +111,8 @@ pub(crate) async fn run(context: &Context, command: Command) -> Result<()> {
         Command::Reset => reader.restart().await,
         Command::Raw { class, instruction, data } => {
             let (status, data) = reader.instruction(class, instruction, &data).await?;
-            let (code, data) = (format!("{status:02X}"), Hex(&data).to_string());
+            let code = format!("{status:02X}");
+            let data = Hex(&data).to_string();
             print(
                 format!("{code} {data}").trim_end().into(),
                 json!({ "status": code, "data": data }),

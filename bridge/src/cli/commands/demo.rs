@@ -93,7 +93,10 @@ async fn tls_session(reader: &Reader) -> Result<()> {
     let accept = async { Ok(server.accept(listener.accept().await.map_err(failed)?.0).await) };
     let connect = async {
         let report = client.connect(GREETING, &mut echo).await;
-        report.error.clone().map_or(Ok(report), Err)
+        match report.error {
+            Some(error) => Err(error),
+            None => Ok(report),
+        }
     };
     let (served, connected) = tokio::try_join!(accept, connect)?;
     if echo != GREETING {
@@ -144,7 +147,8 @@ impl Chains {
         let mut chains = self.chains.lock().unwrap_or_else(PoisonError::into_inner);
         let endpoints = [Endpoint::Command, Endpoint::Response, Endpoint::Event];
         for (endpoint, Chain { step, iv, has_moved }) in endpoints.iter().zip(&mut *chains) {
-            let mark = if std::mem::take(has_moved) { " *" } else { "" };
+            let mark = if *has_moved { " *" } else { "" };
+            *has_moved = false;
             say(format_args!("     {endpoint:<8} IV {step:>3}  {}{mark}", Hex(iv)))?;
         }
         Ok(())
@@ -184,7 +188,8 @@ impl Transport for Tampering {
 
     async fn read(&mut self) -> Result<Fragment> {
         let mut fragment = Transport::read(&mut self.connection).await?;
-        if fragment.endpoint == Endpoint::Response && self.is_armed.swap(false, Ordering::Relaxed) {
+        if fragment.endpoint == Endpoint::Response && self.is_armed.load(Ordering::Relaxed) {
+            self.is_armed.store(false, Ordering::Relaxed);
             fragment.bytes[Protocol::Direct.header_len()] ^= 1;
         }
         Ok(fragment)

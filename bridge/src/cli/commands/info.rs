@@ -10,11 +10,15 @@ use crate::io::output::say;
 
 pub(crate) async fn run(context: &Context) -> Result<()> {
     let reader = context.open().await?;
-    let (identity, battery, link) =
-        (reader.identity().await?, reader.battery().await?, reader.link());
+    let identity = reader.identity().await?;
+    let battery = reader.battery().await?;
+    let link = reader.link();
     let mut slots = Vec::new();
-    let chosen = context.named_slot(&reader).await?;
-    for slot in chosen.map_or_else(|| reader.slots().unwrap_or_default(), |slot| vec![slot]) {
+    let chosen = match context.named_slot(&reader).await? {
+        Some(slot) => vec![slot],
+        None => reader.slots().unwrap_or_default(),
+    };
+    for slot in chosen {
         slots.push(describe_slot(&slot).await?);
     }
     let facts = [
@@ -29,8 +33,10 @@ pub(crate) async fn run(context: &Context) -> Result<()> {
         all["battery"] = json!(battery);
         all["key"] = json!(link.key.map(|key| key.to_string()));
         all["control"] = carriage(link.control);
-        all["apdus"] =
-            link.slots.map_or_else(|error| json!({ "error": error.to_string() }), carriage);
+        all["apdus"] = match link.slots {
+            Ok(slots) => carriage(slots),
+            Err(error) => json!({ "error": error.to_string() }),
+        };
         all["slots"] = slots.into();
         return say(all);
     }

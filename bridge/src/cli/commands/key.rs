@@ -70,8 +70,8 @@ fn random_keys(kind: Kind) -> Result<Zeroizing<String>> {
         Kind::Scp03 => (&["ENC=", "MAC=", "DEK="], 16),
         Kind::Master | Kind::Psk => (&[""], 32),
     };
-    let (mut text, mut key) =
-        (Zeroizing::new(String::with_capacity(128)), Zeroizing::new(vec![0; len]));
+    let mut text = Zeroizing::new(String::with_capacity(128));
+    let mut key = Zeroizing::new(vec![0; len]);
     for label in labels {
         getrandom::fill(&mut key).map_err(|cause| ErrorKind::Io.with(cause.to_string()))?;
         let _ = writeln!(text, "{label}{}", Hex(&key));

@@ -42,7 +42,8 @@ pub(crate) struct Arguments {
 }
 
 pub(crate) async fn run(context: &Context, arguments: &Arguments) -> Result<()> {
-    let (credentials, secure) = (credentials(arguments)?, arguments.scp03.options()?);
+    let credentials = credentials(arguments)?;
+    let secure = arguments.scp03.options()?;
     let has_other_job = credentials.is_some()
         || arguments.application.is_some()
         || arguments.pins.changes_pin()

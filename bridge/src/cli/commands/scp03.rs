@@ -130,7 +130,8 @@ pub(crate) async fn run(context: &Context, arguments: &Arguments) -> Result<()> 
     let done = |text: String| output::done(text, context.json);
     match &arguments.command {
         Command::Apdu(apdus) => {
-            let (script, options) = (apdus.script()?, options.clone()?);
+            let script = apdus.script()?;
+            let options = options.clone()?;
             let claim = context.claim().await?;
             script
                 .send(
@@ -197,7 +198,8 @@ async fn info_without_keys(context: &Context) -> Result<()> {
 }
 
 async fn info(context: &Context, mut channel: SecureChannel<Card>) -> Result<()> {
-    let (sets, card_context) = (channel.key_sets().await?, Hex(channel.context()).to_string());
+    let sets = channel.key_sets().await?;
+    let card_context = Hex(channel.context()).to_string();
     let cplc = match channel.cplc().await {
         Err(error) if error.kind() == ErrorKind::Card => None,
         cplc => Some(Hex(&cplc?).to_string()),
@@ -249,8 +251,10 @@ fn level(text: &str) -> Result<Level, &'static str> {
 }
 
 fn version(text: &str) -> Result<u8, &'static str> {
-    let parsed =
-        text.strip_prefix("0x").map_or(text.parse(), |digits| u8::from_str_radix(digits, 16));
+    let parsed = match text.strip_prefix("0x") {
+        Some(digits) => u8::from_str_radix(digits, 16),
+        None => text.parse(),
+    };
     parsed.map_err(|_| "write a number from 0 to 255, or 0x and two hex digits")
 }
 

@@ -55,7 +55,8 @@ pub(crate) fn chain(paths: &[PathBuf]) -> Result<Vec<Vec<u8>>> {
         given.iter().filter_map(|(_, der)| Some(parse_x509_certificate(der).ok()?.1)).collect();
     let order = in_order(&parsed);
     for (place, &at) in order.iter().enumerate() {
-        let (certificate, file) = (&parsed[at], input::name(given[at].0));
+        let certificate = &parsed[at];
+        let file = input::name(given[at].0);
         let subject = printable(certificate.subject().to_string().as_bytes());
         // A root of version 1 is never parsed by the peer, which has its own copy.
         if certificate.version() != X509Version::V3
@@ -111,8 +112,8 @@ pub(crate) fn private_key(path: &Path) -> Result<Bytes> {
         return Err(bad(file, "it holds several private keys: keep only the card's"));
     };
     match kind_of_key(&key.der) {
-        Some(Ok(())) => Ok(key.der),
-        Some(Err(kind)) => Err(bad(
+        Some(KeyKind::Supported) => Ok(key.der),
+        Some(KeyKind::Unsupported(kind)) => Err(bad(
             file,
             format_args!(
                 "it is {kind}, and the card takes P-256, P-384, Ed25519, or RSA of 2048 to 4096 \
@@ -134,7 +135,8 @@ fn blocks(
         .zip(pem::read(path)?)
         .partition(|(_, block)| block.label.as_deref().is_none_or(&is_wanted));
     let labels: Vec<_> = others.into_iter().filter_map(|(_, block)| block.label).collect();
-    let (file, labels) = (input::name(path), labels.join(", "));
+    let file = input::name(path);
+    let labels = labels.join(", ");
     if wanted.is_empty() {
         return Err(bad(file, format_args!("it holds no whole {what}, only: {labels}")));
     }
@@ -147,8 +149,15 @@ fn blocks(
     Ok(wanted)
 }
 
-/// For PKCS #8, PKCS #1 or SEC 1: whether the card has that kind of key, and if not, what it is.
-fn kind_of_key(der: &[u8]) -> Option<Result<(), String>> {
+/// Whether the card takes a key.
+enum KeyKind {
+    Supported,
+    /// What it is instead, such as `a DSA key`.
+    Unsupported(String),
+}
+
+/// `None` if `der` is not PKCS #8, PKCS #1 or SEC 1.
+fn kind_of_key(der: &[u8]) -> Option<KeyKind> {
     let [(SEQUENCE, fields)] = tlv::parse(der).ok()?[..] else { return None };
     match tlv::parse(fields).ok()?[..] {
         [(INTEGER, _), (SEQUENCE, algorithm), (OCTETS, key), ..] => {
@@ -162,25 +171,29 @@ fn kind_of_key(der: &[u8]) -> Option<Result<(), String>> {
             [(OID, name)] => Some(named_kind(name)),
             _ => Some(named_kind(ELLIPTIC)),
         },
-        [(INTEGER, _), (OCTETS, _), ..] => Some(Ok(())),
-        [(INTEGER, _), _, _, _, _, _] => Some(Err("a DSA key".into())),
+        [(INTEGER, _), (OCTETS, _), ..] => Some(KeyKind::Supported),
+        [(INTEGER, _), _, _, _, _, _] => Some(KeyKind::Unsupported("a DSA key".into())),
         _ => rsa_size(der),
     }
 }
 
-fn rsa_size(der: &[u8]) -> Option<Result<(), String>> {
+fn rsa_size(der: &[u8]) -> Option<KeyKind> {
     let [(SEQUENCE, fields)] = tlv::parse(der).ok()?[..] else { return None };
     let [(INTEGER, _), (INTEGER, modulus), ..] = tlv::parse(fields).ok()?[..] else { return None };
     let bits = 8 * modulus.iter().skip_while(|&&byte| byte == 0).count();
-    Some(if RSA_BITS.contains(&bits) { Ok(()) } else { Err(format!("an RSA key of {bits} bits")) })
+    Some(if RSA_BITS.contains(&bits) {
+        KeyKind::Supported
+    } else {
+        KeyKind::Unsupported(format!("an RSA key of {bits} bits"))
+    })
 }
 
-fn named_kind(oid: &[u8]) -> Result<(), String> {
-    Err(match oid {
+fn named_kind(oid: &[u8]) -> KeyKind {
+    let description = match oid {
         // P-256, P-384 and Ed25519.
         [0x2A, 0x86, 0x48, 0xCE, 0x3D, 0x03, 0x01, 0x07]
         | [0x2B, 0x81, 0x04, 0x00, 0x22]
-        | [0x2B, 0x65, 0x70] => return Ok(()),
+        | [0x2B, 0x65, 0x70] => return KeyKind::Supported,
         [0x2B, 0x81, 0x04, 0x00, 0x23] => "a P-521 key",
         [0x2B, 0x81, 0x04, 0x00, 0x0A] => "a secp256k1 key",
         [0x2B, 0x24, 0x03, 0x03, 0x02, 0x08, ..] => "a Brainpool key",
@@ -190,6 +203,6 @@ fn named_kind(oid: &[u8]) -> Result<(), String> {
         RSA_PSS => "an RSA-PSS key",
         ELLIPTIC => "a key whose curve is spelt out and not named",
         _ => "a key of another kind",
-    }
-    .into())
+    };
+    KeyKind::Unsupported(description.into())
 }

@@ -167,7 +167,8 @@ fn hex_secret(source: impl Display, text: &str, what: &str, len: usize) -> Resul
         secret.extend_from_slice(&hex_line(&source, number, line)?);
     }
     if secret.len() != len {
-        let (digits, found) = (2 * len, secret.len());
+        let digits = 2 * len;
+        let found = secret.len();
         let cause = format!("{what} is {len} bytes ({digits} hex digits), and this has {found}");
         return Err(bad(source, cause));
     }

@@ -15,7 +15,8 @@ const LABELS: [&[&str]; 3] =
 
 pub(crate) fn read(path: &Path) -> Result<KeySet> {
     let text = input::decode(&input::read(path, input::MAX_SECRET_FILE)?);
-    let (mut unlabelled, mut labelled) = (Vec::new(), [None, None, None]);
+    let mut unlabelled = Vec::new();
+    let mut labelled = [None, None, None];
     for (number, line) in input::lines(&text) {
         let wrong =
             |cause: String| bad(format_args!("{}, line {number}", input::name(path)), cause);
@@ -47,11 +48,12 @@ fn split_label(line: &str) -> (Option<usize>, &str) {
         })
     };
     let splits = [line.split_once('='), line.split_once(':'), line.split_once(char::is_whitespace)];
-    splits
-        .into_iter()
-        .flatten()
-        .find_map(|(label, rest)| Some((Some(place_of(label)?), rest)))
-        .unwrap_or((None, line))
+    for (label, rest) in splits.into_iter().flatten() {
+        if let Some(place) = place_of(label) {
+            return (Some(place), rest);
+        }
+    }
+    (None, line)
 }
 
 fn key(text: &str) -> Result<AesKey, String> {

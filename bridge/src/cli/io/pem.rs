@@ -25,7 +25,8 @@ pub(super) struct Block {
 
 /// Every block, or an error: none is passed over.
 pub(super) fn read(path: &Path) -> Result<Vec<Block>> {
-    let (bytes, file) = (input::read(path, MAX_FILE)?, input::name(path).to_string());
+    let bytes = input::read(path, MAX_FILE)?;
+    let file = input::name(path).to_string();
     let text = input::decode(&bytes);
     if !text.contains(BEGIN) {
         return match (other_format(&bytes, &file), tlv::parse(&bytes).as_deref()) {
@@ -37,7 +38,8 @@ pub(super) fn read(path: &Path) -> Result<Vec<Block>> {
     // Markers count wherever they stand, as `cat` puts two on one line when a file has no last line end.
     let mut uncommented = Text::new(String::with_capacity(text.len() + 1));
     input::lines(&text).for_each(|(_, line)| uncommented.extend([line, "\n"]));
-    let (mut parts, mut blocks) = (uncommented.split(BEGIN), Vec::new());
+    let mut parts = uncommented.split(BEGIN);
+    let mut blocks = Vec::new();
     let mut between = parts.next().unwrap_or_default();
     for (number, part) in (1..).zip(parts) {
         let wrong = |cause: String| bad(format_args!("{file}, block {number}"), cause);
@@ -47,8 +49,7 @@ pub(super) fn read(path: &Path) -> Result<Vec<Block>> {
         let (label, rest) =
             part.split_once(DASHES).ok_or_else(|| wrong("its BEGIN line is damaged".into()))?;
         let shown = printable(&label.as_bytes()[..label.len().min(40)]);
-        let body;
-        (body, between) = rest
+        let (body, after) = rest
             .split_once(&format!("{END}{label}{DASHES}"))
             .ok_or_else(|| wrong(format!("its END {shown} line is missing, so it is cut short")))?;
         if let Some(cure) = other_label(label, body, &file) {
@@ -57,6 +58,7 @@ pub(super) fn read(path: &Path) -> Result<Vec<Block>> {
         let der =
             decode(body).ok_or_else(|| wrong(format!("the base64 of this {shown} is damaged")))?;
         blocks.push(Block { label: Some(shown), der });
+        between = after;
     }
     if between.contains(END) {
         return Err(bad(

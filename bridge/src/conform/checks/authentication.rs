@@ -4,7 +4,7 @@ use secure_msg::auth::{self, AwaitProof};
 use secure_msg::direct::{Status, class, protocol};
 use secure_msg::{Key, KeyIndex};
 
-use super::common::{harmless, require, require_refusal, require_status, working_session};
+use super::common::{differs, harmless, require, require_refusal, require_status, working_session};
 use crate::conform::probe::{Answer, Probe, Result, Stop};
 use crate::system::random;
 
@@ -71,7 +71,7 @@ async fn wrong_key(probe: &mut Probe<'_>) -> Result {
 async fn wrong_key_status(probe: &mut Probe<'_>) -> Result {
     match answer_with_wrong_key(probe).await? {
         Some(reply) => require_status(&reply, Status::AUTHENTICATION),
-        None => require(false, "the reader gave no status"),
+        None => differs("the reader gave no status"),
     }
 }
 
@@ -177,7 +177,8 @@ async fn old_keys(probe: &mut Probe<'_>) -> Result {
 }
 
 async fn half_way(probe: &mut Probe<'_>) -> Result {
-    let (old, sealer) = (next_of_a_session(probe).await?, probe.sealer.take());
+    let old = next_of_a_session(probe).await?;
+    let sealer = probe.sealer.take();
     probe.challenge().await?;
     probe.sealer = sealer;
     require_refusal(probe, &old, "a command of the old session after a new challenge")

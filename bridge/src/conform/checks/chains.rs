@@ -87,7 +87,8 @@ async fn interleaved(probe: &mut Probe<'_>) -> Result {
 }
 
 async fn echo(probe: &mut Probe<'_>, data: &[u8]) -> Result {
-    let (answer, len) = (probe.ask(class::ECHO, 0, data).await?, data.len());
+    let answer = probe.ask(class::ECHO, 0, data).await?;
+    let len = data.len();
     match answer.status {
         Status::UNKNOWN_CLASS => return Err(Stop::Skip("the reader has no ECHO".into())),
         Status::OVERFLOW | Status::BAD_LENGTH if len > 255 => {

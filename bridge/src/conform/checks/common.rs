@@ -25,7 +25,11 @@ impl Check {
 }
 
 pub(super) fn require(holds: bool, otherwise: impl Into<String>) -> Result {
-    if holds { Ok(()) } else { Err(Stop::Differs(otherwise.into())) }
+    if holds { Ok(()) } else { differs(otherwise) }
+}
+
+pub(super) fn differs(detail: impl Into<String>) -> Result {
+    Err(Stop::Differs(detail.into()))
 }
 
 pub(super) fn require_status(answer: &Answer, expected: Status) -> Result {

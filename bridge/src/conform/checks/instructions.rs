@@ -40,7 +40,7 @@ async fn after_error(probe: &mut Probe<'_>) -> Result {
     probe.authenticate().await?;
     probe.ask(NO_CLASS, 0, &[]).await?;
     match probe.ask(class::PROTOCOL, protocol::PING, &[]).await {
-        Err(Stop::Seal(detail)) => require(false, detail),
+        Err(Stop::Seal(detail)) => Err(Stop::Differs(detail)),
         answer => require_status(&answer?, Status::DONE),
     }
 }

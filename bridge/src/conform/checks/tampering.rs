@@ -1,7 +1,7 @@
 use secure_msg::direct::{Status, class, protocol};
 use secure_msg::{Protocol, ccid};
 
-use super::common::{harmless, require, require_refusal, require_status, working_session};
+use super::common::{differs, harmless, require, require_refusal, require_status, working_session};
 use crate::conform::probe::{Answer, Probe, Result};
 
 const BLOCK: usize = 16;
@@ -118,7 +118,8 @@ async fn one_error(probe: &mut Probe<'_>) -> Result {
         }
         None => "no answer".into(),
     };
-    let (padding, mac) = (describe(bad_padding(probe).await?), describe(bad_mac(probe, 0).await?));
+    let padding = describe(bad_padding(probe).await?);
+    let mac = describe(bad_mac(probe, 0).await?);
     require(
         padding == mac,
         format!("bad padding gets {padding} and a bad MAC {mac}: a padding oracle"),
@@ -127,7 +128,8 @@ async fn one_error(probe: &mut Probe<'_>) -> Result {
 
 async fn replay_after(probe: &mut Probe<'_>, between: usize) -> Result {
     probe.seal_up().await?;
-    let (command, before) = (harmless(probe)?, probe.sealer.clone());
+    let command = harmless(probe)?;
+    let before = probe.sealer.clone();
     let wire = probe.seal(&command);
     probe.sealer = before;
     for _ in 0..=between {
@@ -147,7 +149,8 @@ async fn old_replay(probe: &mut Probe<'_>) -> Result {
 async fn loss(probe: &mut Probe<'_>) -> Result {
     working_session(probe).await?;
     let command = harmless(probe)?;
-    let [_lost, next] = [(); 2].map(|()| probe.seal(&command));
+    let _lost = probe.seal(&command);
+    let next = probe.seal(&command);
     require_refusal(probe, &next, "the command after one that never came").await.map(drop)
 }
 
@@ -176,8 +179,8 @@ async fn plain_in_session(probe: &mut Probe<'_>) -> Result {
 async fn refusal_status(probe: &mut Probe<'_>) -> Result {
     match bad_mac(probe, 0).await? {
         Some(answer) if !answer.is_sealed => require_status(&answer, Status::PROTOCOL),
-        Some(_) => require(false, "the refusal is sealed"),
-        None => require(false, "the reader gave no answer"),
+        Some(_) => differs("the refusal is sealed"),
+        None => differs("the reader gave no answer"),
     }
 }
 
