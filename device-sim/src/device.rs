@@ -15,7 +15,7 @@ use tokio::time::{Instant, sleep_until};
 use crate::cards::{Reply, RunningSlot, Work, after};
 use crate::faults::Target;
 use crate::firmware::{Firmware, Output, PROTOCOLS};
-use crate::line::Line;
+use crate::line::{Cut, Line};
 use crate::model::SlotKind;
 use crate::profile::Profile;
 use crate::{Bus, Config, Effect, Error, Frame, Slot};
@@ -105,11 +105,13 @@ impl Device {
             names.iter().map(|name| SlotKind::of(name)).zip(config.slots.drain(..)).collect();
         cards.sort_by_key(|(kind, _)| kind.rank(order));
         names.sort_by_key(|name| SlotKind::of(name).rank(order));
-        let (mut slots, (mover, movements)) = (Vec::new(), mpsc::channel(MOVEMENT_QUEUE));
+        let mut slots = Vec::new();
+        let (mover, movements) = mpsc::channel(MOVEMENT_QUEUE);
         for (number, (kind, slot)) in (0..).zip(cards) {
             slots.push(RunningSlot::new(slot, number, kind, mover.clone()).await?);
         }
-        let (mut frame_faults, mut false_answers) = (Vec::new(), Vec::new());
+        let mut frame_faults = Vec::new();
+        let mut false_answers = Vec::new();
         for fault in config.faults.drain(..) {
             match fault.0 {
                 Target::Frame(fault) => frame_faults.push(fault),
@@ -148,7 +150,7 @@ impl Device {
 
     pub(crate) async fn run(mut self, mut orders: mpsc::Receiver<Control>) {
         loop {
-            let bedtime = self.bedtime();
+            let sleep_time = self.sleep_time();
             let extension = self.work.iter().any(Option::is_some).then_some(self.next_extension);
             tokio::select! {
                 biased;
@@ -168,7 +170,7 @@ impl Device {
                 }
                 () = reached(self.arrivals.values().min().copied()) => self.power_arrivals(),
                 () = reached(self.line.next_due()) => {}
-                () = reached(bedtime) => self.fall_asleep(),
+                () = reached(sleep_time) => self.fall_asleep(),
                 input = next_input(&mut self.host) => match input {
                     Some(input) => self.handle_input(input),
                     None => self.drop_host(),
@@ -206,13 +208,17 @@ impl Device {
             running.replace(card)?;
             self.firmware.handle_presence(slot, false);
         }
-        running.check_movable(present)?;
-        if !present {
+        running.check_movable()?;
+        if present {
+            running.check_has_card()?;
+        } else {
             running.cut_power();
         }
         let uid = running.uid();
         self.firmware.handle_presence(slot, present);
-        if let Some(uid) = uid.filter(|_| !self.firmware.profile().has_ccid) {
+        if !self.firmware.profile().has_ccid
+            && let Some(uid) = uid
+        {
             self.tell_of_tag(present.then_some(uid));
         }
         if self.firmware.wants_to_power(slot) {
@@ -273,7 +279,7 @@ impl Device {
         self.firmware.raise(class::READER, TAG_MOVED, &data);
     }
 
-    fn bedtime(&self) -> Option<Instant> {
+    fn sleep_time(&self) -> Option<Instant> {
         let sleep = self.firmware.habits.sleep?;
         let may_sleep = self.firmware.bus == Bus::Ble && self.work.iter().all(Option::is_none);
         (may_sleep && !*self.shown.is_asleep.borrow()).then(|| self.last_use + sleep.after)
@@ -294,7 +300,9 @@ impl Device {
             Input::Bytes(protocol, bytes) => self.handle_bytes(protocol, &Wiped::from(bytes)),
             Input::Garbled(protocol) => self.firmware.handle_garbled(protocol),
             Input::Flush(protocol) => {
-                self.host.iter_mut().for_each(|host| host.partial[protocol as usize].clear())
+                if let Some(host) = &mut self.host {
+                    host.partial[protocol as usize].clear();
+                }
             }
             Input::BusReset => self.firmware.handle_bus_reset(),
             Input::Notify(on) => self.firmware.handle_notify(on),
@@ -302,7 +310,8 @@ impl Device {
     }
 
     fn handle_bytes(&mut self, protocol: Protocol, bytes: &[u8]) {
-        let (habits, is_ble) = (self.firmware.habits, self.firmware.bus == Bus::Ble);
+        let habits = self.firmware.habits;
+        let is_ble = self.firmware.bus == Bus::Ble;
         if is_ble && *self.shown.is_asleep.borrow() {
             return;
         }
@@ -330,8 +339,11 @@ impl Device {
     }
 
     fn send(&mut self, frame: Frame) {
-        if self.host.is_some() && self.line.send(frame).is_err() {
-            self.drop_host();
+        if self.host.is_some() {
+            match self.line.send(frame) {
+                Ok(()) => {}
+                Err(Cut) => self.drop_host(),
+            }
         }
         while let Some(frame) = self.line.poll() {
             self.deliver(frame);
@@ -341,8 +353,11 @@ impl Device {
     fn deliver(&mut self, frame: Frame) {
         if frame.endpoint == Endpoint::Command {
             self.firmware.handle_command(frame.protocol, &Wiped::from(frame.bytes));
-        } else if self.host.as_ref().is_some_and(|host| host.output.try_send(frame).is_err()) {
-            self.drop_host();
+        } else if let Some(host) = &self.host {
+            let sent = host.output.try_send(frame);
+            if sent.is_err() {
+                self.drop_host();
+            }
         }
     }
 

@@ -175,7 +175,11 @@ impl FalseAnswer {
         let counts = has_such_an_answer
             && (self.kind.is_none() || self.kind == subject.kind)
             && (self.instruction.is_none() || self.instruction == subject.instruction);
-        (counts && self.schedule.strikes_next()).then_some((self.lie, self.timing))
+        if !counts {
+            return None;
+        }
+        let strikes = self.schedule.strikes_next();
+        strikes.then_some((self.lie, self.timing))
     }
 }
 

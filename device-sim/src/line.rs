@@ -25,15 +25,26 @@ pub(crate) struct Line {
 
 impl Line {
     pub(crate) fn new(faults: Vec<FrameFault>, model: Option<LinkModel>) -> Self {
-        let (queues, swapped) = Default::default();
-        Self { faults, model, start: Instant::now(), queues, swapped }
+        Self {
+            faults,
+            model,
+            start: Instant::now(),
+            queues: Default::default(),
+            swapped: Default::default(),
+        }
     }
 
     pub(crate) fn send(&mut self, mut frame: Frame) -> Result<(), Cut> {
         let at = frame.endpoint as usize;
-        let (mut copies, mut delay, mut is_held) = (1, Duration::ZERO, false);
+        let mut copies = 1;
+        let mut delay = Duration::ZERO;
+        let mut is_held = false;
         for fault in &mut self.faults {
-            if fault.endpoint != frame.endpoint || !fault.schedule.strikes_next() {
+            if fault.endpoint != frame.endpoint {
+                continue;
+            }
+            let strikes = fault.schedule.strikes_next();
+            if !strikes {
                 continue;
             }
             match fault.action {
@@ -86,6 +97,7 @@ impl Line {
     }
 
     pub(crate) fn clear(&mut self) {
-        (self.queues, self.swapped) = Default::default();
+        self.queues = Default::default();
+        self.swapped = Default::default();
     }
 }

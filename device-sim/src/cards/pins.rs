@@ -32,7 +32,8 @@ impl Pins {
     }
 
     pub(super) fn log_out(&mut self) {
-        (self.user.verified, self.admin.verified) = (false, false);
+        self.user.verified = false;
+        self.admin.verified = false;
     }
 
     /// Checks the user PIN of a browser, which opens pages and gives no right to change the card.

@@ -81,17 +81,26 @@ impl RunningSlot {
         }
     }
 
-    pub(crate) fn check_movable(&self, inserting: bool) -> Result<(), Error> {
+    pub(crate) fn check_movable(&self) -> Result<(), Error> {
         match self.occupant {
-            Occupant::Remote(_) => Err("a vpcd card comes and goes with its connection"),
-            Occupant::Nobody if inserting => Err("that slot has no card: name one, as in echo"),
+            Occupant::Remote(_) => {
+                Err(Error::Usage("a vpcd card comes and goes with its connection".into()))
+            }
             _ => Ok(()),
         }
-        .map_err(|cause| Error::Usage(cause.into()))
+    }
+
+    pub(crate) fn check_has_card(&self) -> Result<(), Error> {
+        match self.occupant {
+            Occupant::Nobody => {
+                Err(Error::Usage("that slot has no card: name one, as in echo".into()))
+            }
+            _ => Ok(()),
+        }
     }
 
     pub(crate) fn replace(&mut self, slot: Slot) -> Result<(), Error> {
-        self.check_movable(false)?;
+        self.check_movable()?;
         let Content::Local(card) = slot.content else {
             return Err(Error::Usage(
                 "only a card that runs in the simulator can be put in".into(),
@@ -126,9 +135,12 @@ impl RunningSlot {
     fn answer_for_card(&self, apdu: &[u8]) -> Option<Work> {
         let command =
             Command::parse(apdu).ok().filter(|command| command.header[0] == READER_CLASS)?;
-        let unknown = || (!self.is_tag).then(|| (NOT_SUPPORTED.into(), Duration::ZERO));
-        let (response, delay) =
-            interpret(&command, self.uid().as_ref().map(|uid| &uid[..])).or_else(unknown)?;
+        let uid = self.uid();
+        let (response, delay) = match interpret(&command, uid.as_ref().map(|uid| &uid[..])) {
+            Some(answer) => answer,
+            None if self.is_tag => return None,
+            None => (NOT_SUPPORTED.into(), Duration::ZERO),
+        };
         Some(after(delay, async { Some(response.into_bytes()) }))
     }
 

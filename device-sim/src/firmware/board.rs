@@ -74,7 +74,8 @@ impl SimulatedBoard {
     pub(super) fn restart(&mut self) -> Vec<usize> {
         self.panel.restart();
         self.wrong_answers = [0, 0];
-        let (names, register) = (&mut self.panel.slot_names, self.panel.profile.slot_order);
+        let names = &mut self.panel.slot_names;
+        let register = self.panel.profile.slot_order;
         let mut order: Vec<_> = (0..names.len()).collect();
         order.sort_by_key(|&old| SlotKind::of(&names[old]).rank(register));
         *names = order.iter().map(|&old| names[old].clone()).collect();
@@ -97,7 +98,7 @@ impl SimulatedBoard {
             };
         };
         let state = &mut self.slots[usize::from(slot)];
-        let reply = reply.filter(|_| state.present);
+        let reply = if state.present { reply } else { None };
         match work {
             Work::PowerOn(_) => state.atr.clone_from(&reply),
             Work::Apdu(_) if reply.is_some() => {}
@@ -234,7 +235,8 @@ impl Board for SimulatedBoard {
         let wrong_answers = &mut self.wrong_answers[self.challenged as usize];
         match notice {
             Notice::Authenticated(_) => {
-                (self.has_session[via as usize], *wrong_answers) = (true, 0)
+                self.has_session[via as usize] = true;
+                *wrong_answers = 0;
             }
             Notice::WrongKey => *wrong_answers = wrong_answers.saturating_add(1),
             Notice::SessionEnded => self.has_session[via as usize] = false,

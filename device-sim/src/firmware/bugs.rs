@@ -111,9 +111,10 @@ impl BuggyAuthenticator {
         if self.bug == Kind::AcceptsReplay && opened.is_ok() {
             self.earlier = Some(before);
         }
-        opened.or_else(|flaw| {
-            self.earlier.clone().ok_or(flaw)?.open(Endpoint::Command, wire, compared)
-        })
+        match (opened, &self.earlier) {
+            (Err(_), Some(earlier)) => earlier.clone().open(Endpoint::Command, wire, compared),
+            (opened, _) => opened,
+        }
     }
 }
 
@@ -135,7 +136,10 @@ impl Authenticator for BuggyAuthenticator {
             }
             Err(_) => return Err(Status::PROTOCOL),
         };
-        plain[0] &= if ignores_direction { 0x3F } else { 0xFF };
+        if ignores_direction {
+            // Without its two top bits, the PCB is that of a command.
+            plain[0] &= 0x3F;
+        }
         Ok(plain)
     }
 
@@ -144,8 +148,10 @@ impl Authenticator for BuggyAuthenticator {
             plain[6] &= 0x7F;
         }
         let stays_plain = (self.bug, endpoint) == (Kind::PlainEvents, Endpoint::Event);
-        let sealer = self.sealer.as_mut().filter(|_| !stays_plain);
-        Some(sealer.map(|sealer| sealer.seal(endpoint, &plain)).unwrap_or(plain))
+        match &mut self.sealer {
+            Some(sealer) if !stays_plain => Some(sealer.seal(endpoint, &plain)),
+            _ => Some(plain),
+        }
     }
 
     fn challenge(&mut self, index: KeyIndex, key: &Key, nonce: [u8; 16]) -> [u8; 16] {
@@ -164,14 +170,17 @@ impl Authenticator for BuggyAuthenticator {
         let (index, key, nonce) = challenge.ok_or(Status::PROTOCOL)?;
         let (waiting, sent) = AwaitAnswer::new(&key, nonce);
         let mut answer = answer.to_vec();
-        if let (Kind::AnyKey, 32, Ok((_, right))) =
-            (self.bug, answer.len(), AwaitProof::new(&key, nonce, &sent))
+        if self.bug == Kind::AnyKey
+            && answer.len() == 32
+            && let Ok((_, right)) = AwaitProof::new(&key, nonce, &sent)
         {
             answer[16..].copy_from_slice(&right[16..]);
         }
         let (keys, mut proof) =
             waiting.handle_answer(&answer).map_err(|_| Status::AUTHENTICATION)?;
-        proof[15] ^= u8::from(self.bug == Kind::WrongProof);
+        if self.bug == Kind::WrongProof {
+            proof[15] ^= 1;
+        }
         self.proven = Some((index, keys));
         Ok(proof)
     }
@@ -182,13 +191,18 @@ impl Authenticator for BuggyAuthenticator {
         if let Kind::Sealing(mistake) = self.bug {
             sealer.make(mistake, &[Endpoint::Command, Endpoint::Response, Endpoint::Event]);
         }
-        (self.access, self.sealer) = (Some(index), seals.then_some(sealer));
+        self.access = Some(index);
+        self.sealer = seals.then_some(sealer);
     }
 
     fn forget(&mut self) {
-        self.earlier = self.sealer.take().filter(|_| self.bug == Kind::OldSession);
-        self.challenge.take_if(|_| self.bug != Kind::ReusedChallenge);
-        (self.proven, self.access) = (None, None);
+        let sealer = self.sealer.take();
+        self.earlier = if self.bug == Kind::OldSession { sealer } else { None };
+        if self.bug != Kind::ReusedChallenge {
+            self.challenge = None;
+        }
+        self.proven = None;
+        self.access = None;
     }
 
     fn access(&self) -> Option<KeyIndex> {

@@ -145,7 +145,10 @@ impl Firmware {
 
     pub(crate) fn handle_presence(&mut self, slot: u8, present: bool) {
         match self.board.slots.get_mut(usize::from(slot)) {
-            Some(state) if state.present != present => (state.present, state.atr) = (present, None),
+            Some(state) if state.present != present => {
+                state.present = present;
+                state.atr = None;
+            }
             _ => return,
         }
         self.link.handle_card_moved(&mut self.board, slot);
@@ -161,7 +164,8 @@ impl Firmware {
 
     pub(crate) fn cut_all_power(&mut self) {
         for (number, slot) in (0..).zip(&mut self.board.slots) {
-            if slot.atr.take().is_some() {
+            if slot.atr.is_some() {
+                slot.atr = None;
                 self.board.outputs.push_back(Output::PowerCut(number));
             }
         }

@@ -53,9 +53,13 @@ impl Authenticator for QuirkyAuthenticator {
         } else {
             self.inner.admit(wire)
         };
-        admitted
-            .map(|plain| self.spoiler.handle_command(plain))
-            .inspect_err(|_| self.expect_refusal())
+        match admitted {
+            Ok(plain) => Ok(self.spoiler.handle_command(plain)),
+            Err(status) => {
+                self.expect_refusal();
+                Err(status)
+            }
+        }
     }
 
     fn emit(&mut self, endpoint: Endpoint, mut plain: Vec<u8>) -> Option<Vec<u8>> {
@@ -76,7 +80,9 @@ impl Authenticator for QuirkyAuthenticator {
 
     fn verify(&mut self, answer: &[u8]) -> Result<[u8; 16], Status> {
         let proof = self.inner.verify(answer);
-        if let (Err(Status::AUTHENTICATION), Some(status)) = (proof, self.habits.wrong_key) {
+        if proof == Err(Status::AUTHENTICATION)
+            && let Some(status) = self.habits.wrong_key
+        {
             self.next = Next::WrongKey(status);
         }
         proof

@@ -59,13 +59,10 @@ impl Spoiler {
 
     /// Returns a plain response as it is to leave.
     pub(super) fn handle_response(&mut self, plain: Vec<u8>) -> Vec<u8> {
-        let (via, start) = (
-            self.via,
-            if self.via == Protocol::Direct { Protocol::Direct.header_len() + 1 } else { 0 },
-        );
-        let Some(Pending { lie, origin, slot_command }) =
-            self.pending.take_if(|_| !asks_for_time(via, &plain))
-        else {
+        if asks_for_time(self.via, &plain) {
+            return plain;
+        }
+        let Some(Pending { lie, origin, slot_command }) = self.pending.take() else {
             return plain;
         };
         let (outcome, data) = match lie {
@@ -75,6 +72,9 @@ impl Spoiler {
             Lie::CcidError(code) => (Outcome::Failed(code), Vec::new()),
             Lie::StatusWord(word) => (Outcome::Done, word.bytes().into()),
         };
+        // Over Direct, the CCID message comes after a header and a status.
+        let start =
+            if self.via == Protocol::Direct { Protocol::Direct.header_len() + 1 } else { 0 };
         let (Some(command), Ok(truth)) = (slot_command, ccid::Message::parse(&plain[start..]))
         else {
             return plain;

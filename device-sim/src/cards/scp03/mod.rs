@@ -51,17 +51,17 @@ impl Domain {
         application: Box<dyn Card>,
         options: &mut Options<'_>,
     ) -> Result<Self, String> {
-        let (channel, chained, unsent, is_in_application) = Default::default();
-        let (store, fixed_challenge) = (Store::from_options(options)?, options.bytes("challenge")?);
+        let store = Store::from_options(options)?;
+        let fixed_challenge = options.bytes("challenge")?;
         Ok(Self {
             make: Make::from_options(options)?,
             store,
             application,
-            is_in_application,
+            is_in_application: false,
             fixed_challenge,
-            channel,
-            chained,
-            unsent,
+            channel: Channel::Closed,
+            chained: SecretBuffer::default(),
+            unsent: None,
         })
     }
 
@@ -207,7 +207,8 @@ impl Domain {
 impl Card for Domain {
     fn power_on(&mut self) -> Vec<u8> {
         self.close();
-        (self.is_in_application, self.unsent) = (false, None);
+        self.is_in_application = false;
+        self.unsent = None;
         self.application.power_on()
     }
 
@@ -227,7 +228,8 @@ impl Card for Domain {
                 if class & CHAINING != 0 {
                     return StatusWord::OK.into();
                 }
-                let (data, mut whole) = (mem::take(&mut self.chained), *command);
+                let data = mem::take(&mut self.chained);
+                let mut whole = *command;
                 whole.data = &data;
                 self.secure(&whole)
             }

@@ -24,15 +24,15 @@ pub(super) struct Store {
 
 impl Store {
     pub(super) fn from_options(options: &mut Options<'_>) -> Result<Self, String> {
-        let context = options.bytes("context")?.map_or(Ok([0; 10]), TryInto::try_into);
-        let mut store = Self {
-            context: context.map_err(|_| "context is 10 bytes")?,
-            serial: crate::random(),
-            sets: BTreeMap::new(),
+        let context = match options.bytes("context")? {
+            Some(bytes) => bytes.try_into().map_err(|_| "context is 10 bytes")?,
+            None => [0; 10],
         };
+        let mut store = Self { context, serial: crate::random(), sets: BTreeMap::new() };
         if let Some(master) = options.bytes("master")? {
-            let master =
-                AesKey::new(&master).filter(|_| master.len() == 32).ok_or("master is 32 bytes")?;
+            let master = AesKey::new(&master)
+                .filter(|key| key.expose().len() == 32)
+                .ok_or("master is 32 bytes")?;
             store.sets.insert(1, (KeySet::diversified(&master, &store.context), 0));
         }
         store.reset_if_empty();

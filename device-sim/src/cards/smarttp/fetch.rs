@@ -92,8 +92,11 @@ impl Fetch {
         let mut credentials = Credentials::client(anchors, *now)?;
         credentials.set_context(&[&now.to_be_bytes(), url.server_name().as_bytes()].concat())?;
         let (tls, hello) = credentials.start()?;
-        (self.tls, self.inbox, self.stage) = (Some(tls), Vec::new(), Stage::Handshake);
-        (output.dial, output.to_server) = (Some(url.address()), hello.concat());
+        self.tls = Some(tls);
+        self.inbox = Vec::new();
+        self.stage = Stage::Handshake;
+        output.dial = Some(url.address());
+        output.to_server = hello.concat();
         Ok(())
     }
 
@@ -165,8 +168,8 @@ impl Fetch {
                 self.cookies.insert(name.trim().into(), cookie.into());
             }
         }
-        let location =
-            head.values("location").next().filter(|_| matches!(head.status, 301..=303 | 307 | 308));
+        let is_redirect = matches!(head.status, 301..=303 | 307 | 308);
+        let location = if is_redirect { head.values("location").next() } else { None };
         let target = location.map(|location| self.errand.url.join(location)).transpose();
         match target.map_err(|cause| format!("it redirects, and {cause}"))? {
             Some(url) if url.address() == self.errand.url.address() => {
@@ -193,7 +196,9 @@ impl Fetch {
             return Err(format!("it redirects more than {MAX_REDIRECTS} times"));
         }
         // Only 307 and 308 ask for the same POST again.
-        self.errand.login.take_if(|login| matches!(login, Login::Form(_)) && status < 307);
+        if matches!(self.errand.login, Some(Login::Form(_))) && status < 307 {
+            self.errand.login = None;
+        }
         self.errand.url = url;
         self.connect(output)
     }

@@ -105,7 +105,8 @@ impl Card for SmartTp {
         self.step.clear();
         self.agents.reset();
         self.site.reset();
-        (self.stored, self.failure) = Default::default();
+        self.stored.clear();
+        self.failure = None;
         self.atr.clone()
     }
 

@@ -96,7 +96,8 @@ impl Site {
 
     pub(super) fn reset(&mut self) {
         self.pins.log_out();
-        (self.passes, self.told_time) = Default::default();
+        self.passes.clear();
+        self.told_time = 0;
     }
 
     pub(super) fn set_time(&mut self, now: u64) {
@@ -179,8 +180,9 @@ impl Site {
                     is_http_1_0: request.is_http_1_0,
                     cookie_path: Some(pages::link(&path)),
                 };
-                let (url, login, anchors) =
-                    (file.url.clone(), Some(file.login.clone()), self.store.anchors_for(file));
+                let url = file.url.clone();
+                let login = Some(file.login.clone());
+                let anchors = self.store.anchors_for(file);
                 return Route::Fetch(Errand { url, login, anchors, now: self.now(), recipient });
             }
             _ => pages::problem("405 Method Not Allowed", "The card does not do that", "Use GET.")
@@ -235,8 +237,8 @@ impl Site {
         if self.passes.len() == MAX_PASSES {
             self.passes.remove(0);
         }
-        let (token, seconds) =
-            (Zeroizing::new(Hex(&crate::random::<16>()).to_string()), UNLOCK_MINUTES * 60);
+        let token = Zeroizing::new(Hex(&crate::random::<16>()).to_string());
+        let seconds = UNLOCK_MINUTES * 60;
         let reply = pages::redirect(&pages::link(path)).with(&self.cookie(&token, seconds));
         self.passes.push(Pass { token, expires: self.now() + seconds });
         reply

@@ -1,7 +1,6 @@
 //! What the card keeps without power: its resources and its trust anchors.
 
 use std::collections::BTreeMap;
-use std::mem;
 
 use base64::Engine;
 use base64::prelude::BASE64_STANDARD;
@@ -79,12 +78,13 @@ impl Store {
         let is_detail =
             |(tag, _): &Field<'_>| ![tag::PAGE, tag::VIRTUAL_FILE, tag::REMOVAL].contains(tag);
         for change in described.chunk_by(|_, next| is_detail(next)) {
-            let ((kind, path), details) = (change[0], &change[1..]);
+            let (kind, path) = change[0];
+            let details = &change[1..];
             let path = check_path(path)?;
             changed.change(kind, path, details).map_err(|cause| format!("{path}: {cause}"))?;
             changed.check_room()?;
         }
-        drop(mem::replace(self, changed));
+        *self = changed;
         Ok(())
     }
 

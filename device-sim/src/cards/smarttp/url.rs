@@ -21,10 +21,13 @@ impl Url {
     pub(super) fn parse(text: &str) -> Result<Self, String> {
         let wrong = |cause: &str| format!("the URL {cause}: write https://HOST[:PORT]/PATH");
         let uri: Uri = text.parse().map_err(|_| wrong("cannot be read"))?;
-        let authority = uri.authority().filter(|_| uri.scheme_str() == Some("https"));
-        let authority = authority.ok_or_else(|| wrong("is not https"))?;
+        let (Some("https"), Some(authority)) = (uri.scheme_str(), uri.authority()) else {
+            return Err(wrong("is not https"));
+        };
+        if authority.as_str().contains('@') {
+            return Err(wrong("holds a login"));
+        }
         let port = match authority.as_str().strip_prefix(authority.host()) {
-            _ if authority.as_str().contains('@') => return Err(wrong("holds a login")),
             Some("") => HTTPS,
             _ => authority.port_u16().ok_or_else(|| wrong("has no valid port"))?,
         };

@@ -85,7 +85,8 @@ impl Credentials {
     /// For a client that has no certificate of its own.
     pub(crate) fn client(anchors: &[Vec<u8>], time: u64) -> Result<Self, Failure> {
         let anchors = anchors.iter().cloned().map(CertificateDer::from).collect();
-        Self::build(Parts { anchors, time, ..Parts::default() }, true)
+        let is_client = true;
+        Self::build(Parts { anchors, time, ..Parts::default() }, is_client)
     }
 
     /// From the PEM files of the options `key=`, `cert=` and `ca=`, if any is given.
@@ -93,18 +94,24 @@ impl Credentials {
         options: &mut Options<'_>,
         is_client: bool,
     ) -> Result<Option<Self>, String> {
-        let paths = [options.text("key")?, options.text("cert")?, options.text("ca")?];
+        let key_path = options.text("key")?;
+        let chain_path = options.text("cert")?;
+        let anchors_path = options.text("ca")?;
+        if key_path.is_none() && chain_path.is_none() && anchors_path.is_none() {
+            return Ok(None);
+        }
         let certificates = |path: Option<&str>| match path {
             Some(path) => CertificateDer::pem_file_iter(path)
                 .and_then(Iterator::collect)
                 .map_err(|e| format!("{path}: {}", failure(e))),
             None => Ok(Vec::new()),
         };
-        let key = paths[0].map(|path| {
+        let key = key_path.map(|path| {
             PrivateKeyDer::from_pem_file(path)
                 .map_err(|_| format!("{path}: no PEM key can be read"))
         });
-        let (chain, anchors) = (certificates(paths[1])?, certificates(paths[2])?);
+        let chain = certificates(chain_path)?;
+        let anchors = certificates(anchors_path)?;
         let parts = Parts {
             key: key.transpose()?,
             chain,
@@ -112,7 +119,7 @@ impl Credentials {
             name: None,
             time: UnixTime::now().as_secs(),
         };
-        Ok(paths.iter().any(Option::is_some).then(|| Self::build(parts, is_client)).transpose()?)
+        Ok(Some(Self::build(parts, is_client)?))
     }
 
     fn build(
@@ -209,7 +216,8 @@ impl Rustls {
     }
 
     fn flight(&mut self) -> Flight {
-        Some(self.last_words()).filter(|records| !records.is_empty()).into_iter().collect()
+        let records = self.last_words();
+        if records.is_empty() { Flight::new() } else { vec![records] }
     }
 }
 
@@ -248,7 +256,9 @@ impl Engine for Rustls {
 
     fn last_words(&mut self) -> Vec<u8> {
         let mut records = Vec::new();
-        while self.0.wants_write() && self.0.write_tls(&mut records).is_ok() {}
+        while self.0.wants_write() {
+            let Ok(_) = self.0.write_tls(&mut records) else { break };
+        }
         records
     }
 }

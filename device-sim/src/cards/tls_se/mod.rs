@@ -52,8 +52,8 @@ pub(super) struct TlsSe {
     credentials: Option<Credentials>,
     /// The object that STORE has received so far.
     stored: SecretBuffer,
-    /// The last failure in a certificate mode: its text, and the alert for the peer.
-    failure: Option<[Vec<u8>; 2]>,
+    /// Only a certificate mode keeps one.
+    last_failure: Option<LastFailure>,
     pins: Pins,
     test_values: TestValues,
     selected: bool,
@@ -62,6 +62,13 @@ pub(super) struct TlsSe {
     session: Session,
     application: Application,
     work_time: Duration,
+}
+
+/// What GET FAILURE tells.
+struct LastFailure {
+    text: Failure,
+    /// The record that tells the peer.
+    alert: Vec<u8>,
 }
 
 /// When the card announces extended APDUs and wide record counters.
@@ -100,7 +107,7 @@ impl Default for TlsSe {
             is_client: false,
             credentials: None,
             stored: SecretBuffer::default(),
-            failure: None,
+            last_failure: None,
             buffer: MAX_RECORD,
             announces: Announces::WithCertificates,
             handshake_time: Duration::ZERO,
@@ -109,7 +116,7 @@ impl Default for TlsSe {
             test_values: TestValues::default(),
             selected: true,
             input: Vec::new(),
-            outbox: Outbox::new(false),
+            outbox: Outbox::for_t1(),
             session: Session::Idle,
             application: Application::Echo,
             work_time: Duration::ZERO,
@@ -124,7 +131,8 @@ impl Card for TlsSe {
     }
 
     fn process(&mut self, command: &Command<'_>) -> Response {
-        let ([_, code, p1, p2], data) = (command.header, command.data);
+        let [_, code, p1, p2] = command.header;
+        let data = command.data;
         if code != instruction::SEND {
             self.outbox.clear();
         }
@@ -182,7 +190,7 @@ impl TlsSe {
                 (false, false) => Announces::WithCertificates,
             },
             handshake_time: options.milliseconds("handshake")?,
-            outbox: Outbox::new(t0),
+            outbox: if t0 { Outbox::for_t0() } else { Outbox::for_t1() },
             ..Self::default()
         })
     }
@@ -191,13 +199,15 @@ impl TlsSe {
         self.end_session();
         self.outbox.clear();
         self.pins.log_out();
-        (self.stored, self.failure) = Default::default();
+        self.stored.clear();
+        self.last_failure = None;
         self.selected = aid == AID;
         if self.selected { StatusWord::OK } else { StatusWord::NOT_FOUND }
     }
 
     fn receive(&mut self, command: &Command<'_>) -> Response {
-        let ([_, _, operation, flags], fragment) = (command.header, command.data);
+        let [_, _, operation, flags] = command.header;
+        let fragment = command.data;
         if flags & FIRST != 0 {
             self.input.clear();
         }
@@ -226,8 +236,9 @@ impl TlsSe {
                     Session::Running(engine) => engine.last_words(),
                     _ => Vec::new(),
                 };
-                self.failure =
-                    self.credentials.as_ref().map(|_| [failure.as_bytes().into(), alert]);
+                let has_certificates = self.credentials.is_some();
+                self.last_failure =
+                    has_certificates.then_some(LastFailure { text: failure, alert });
                 self.end_session();
                 status::FAILED.into()
             }
@@ -237,9 +248,10 @@ impl TlsSe {
     fn fits_one_response(&self, command: &Command<'_>, flight: &Flight) -> bool {
         let len: usize = flight.iter().map(Vec::len).sum();
         // A sealed frame holds a little under 64 KiB.
-        let room = command.le.filter(|_| command.extended).map(|le| le.min(2 * MAX_RECORD));
-        self.features().is_some_and(|features| features.extended_length.is_some())
-            && Some(len) <= room
+        let has_room = command.le.is_some_and(|le| len <= le.min(2 * MAX_RECORD));
+        let announces_extended =
+            self.features().is_some_and(|features| features.extended_length.is_some());
+        announces_extended && command.extended && has_room
     }
 
     /// In the client role a reset also starts the next handshake.
@@ -250,8 +262,10 @@ impl TlsSe {
         }
         let (engine, hello) = match &self.credentials {
             Some(credentials) => credentials.start()?,
-            None => psk::Client::start(&self.psk)
-                .map(|(engine, hello)| (Box::new(engine) as _, vec![hello]))?,
+            None => {
+                let (engine, hello) = psk::Client::start(&self.psk)?;
+                (Box::new(engine) as _, vec![hello])
+            }
         };
         self.session = Session::Running(engine);
         Ok((hello, StatusWord::OK))

@@ -14,8 +14,12 @@ pub(super) struct Outbox {
 }
 
 impl Outbox {
-    pub(super) fn new(t0: bool) -> Self {
-        Self { t0, parts: VecDeque::new(), last_status: StatusWord::OK }
+    pub(super) fn for_t0() -> Self {
+        Self { t0: true, ..Self::for_t1() }
+    }
+
+    pub(super) fn for_t1() -> Self {
+        Self { t0: false, parts: VecDeque::new(), last_status: StatusWord::OK }
     }
 
     pub(super) fn clear(&mut self) {

@@ -5,7 +5,7 @@ use std::mem;
 use secure_msg::apdu::{Response, StatusWord};
 use secure_msg::tls_se::{FIRST, Features, LAST, MAX_OUTPUT, status, store};
 
-use super::{Announces, Application, Credentials, TlsSe, Web};
+use super::{Announces, Application, Credentials, LastFailure, TlsSe, Web};
 
 const NO_DATA: StatusWord = StatusWord(0x6A88);
 
@@ -15,7 +15,8 @@ impl TlsSe {
         match (p2, data) {
             _ if !self.pins.is_user() => status::PIN_NEEDED,
             (0x0A, [0x01, 0x00, len @ (1..), psk @ ..]) if usize::from(*len) == psk.len() => {
-                (self.psk, self.credentials) = (psk.to_vec().into(), None);
+                self.psk = psk.to_vec().into();
+                self.credentials = None;
                 StatusWord::OK
             }
             (0x0A, _) => StatusWord::WRONG_LENGTH,
@@ -56,21 +57,23 @@ impl TlsSe {
             }
             _ => return StatusWord::WRONG_PARAMETERS,
         };
-        self.failure = stored.err().map(|cause| [cause.as_bytes().into(), Vec::new()]);
-        if self.failure.is_some() { StatusWord::WRONG_DATA } else { StatusWord::OK }
+        self.last_failure = stored.err().map(|text| LastFailure { text, alert: Vec::new() });
+        if self.last_failure.is_some() { StatusWord::WRONG_DATA } else { StatusWord::OK }
     }
 
     pub(super) fn features(&self) -> Option<Features> {
         let mut features = Features::default();
         // T=0 has no extended lengths.
-        features.extended_length = u16::try_from(self.buffer).ok().filter(|_| !self.outbox.t0);
+        if !self.outbox.t0 {
+            features.extended_length = u16::try_from(self.buffer).ok();
+        }
         // The PSK engine counts in 16 bits, as the published applet does.
         if self.credentials.is_some() {
             features.counter_bits = 64;
         }
         match self.announces {
             Announces::Never => None,
-            Announces::WithCertificates => self.credentials.as_ref().map(|_| features),
+            Announces::WithCertificates => self.credentials.is_some().then_some(features),
             Announces::Always => Some(features),
         }
     }
@@ -81,9 +84,11 @@ impl TlsSe {
     }
 
     pub(super) fn tell_failure(&self, part: u8) -> Response {
-        match self.failure.as_ref().and_then(|parts| parts.get(usize::from(part))) {
-            Some(part) => Response::new(part[..part.len().min(MAX_OUTPUT)].into(), StatusWord::OK),
-            None => NO_DATA.into(),
-        }
+        let data = match (&self.last_failure, part) {
+            (Some(failure), 0) => failure.text.as_bytes(),
+            (Some(failure), 1) => &failure.alert,
+            _ => return NO_DATA.into(),
+        };
+        Response::new(data[..data.len().min(MAX_OUTPUT)].into(), StatusWord::OK)
     }
 }

@@ -47,7 +47,11 @@ impl Application {
     fn reply(&mut self, content: &[u8]) -> (Option<Vec<u8>>, bool) {
         match self {
             Self::Echo => (Some(content.to_vec()), matches!(content, b"quit\r\n" | b"quit\n")),
-            Self::Web(web) => web.handle(content).map_or((None, false), |page| (Some(page), true)),
+            Self::Web(web) => {
+                let page = web.handle(content);
+                let closes = page.is_some();
+                (page, closes)
+            }
         }
     }
 }

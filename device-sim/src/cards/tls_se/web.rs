@@ -32,7 +32,8 @@ impl Web {
         };
         let is_head = request.method == Some("HEAD");
         let body = if status == "200 OK" { self.page() } else { format!("{status}\n") };
-        let (len, body) = (body.len(), if is_head { "" } else { &body });
+        let len = body.len();
+        let body = if is_head { "" } else { &body };
         Some(
             format!(
                 "HTTP/1.1 {status}\r\nContent-Type: text/html; charset=utf-8\r\nContent-Length: \

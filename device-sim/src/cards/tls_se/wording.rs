@@ -30,7 +30,8 @@ pub(super) fn failure(cause: impl ToString) -> Failure {
 
 /// `Other(UnknownCA)` becomes `other unknown CA`.
 fn in_words(text: &str) -> String {
-    let (letters, mut words): (Vec<_>, _) = (text.chars().collect(), String::new());
+    let letters: Vec<_> = text.chars().collect();
+    let mut words = String::new();
     for (at, &letter) in letters.iter().enumerate() {
         let follows_lower_case = at > 0 && letters[at - 1].is_lowercase();
         let starts_word =

@@ -8,7 +8,7 @@ use super::codec::{self, Cursor, vector};
 use super::extension::*;
 use super::message::{CLIENT_HELLO, ENCRYPTED_EXTENSIONS, SERVER_HELLO};
 use super::record::Direction;
-use super::schedule::{HandshakeSecrets, Secret, Transcript, same};
+use super::schedule::{ApplicationKeys, HandshakeSecrets, Secret, Transcript, same};
 use super::{AES_128_CCM_SHA256, PSK_DHE_KE, SECP256R1, TLS_1_2, TLS_1_3};
 
 /// Unused with a PSK, but some servers insist on the extension.
@@ -21,7 +21,7 @@ pub(in super::super) struct Client(State);
 enum State {
     AwaitHello { early: Secret, key: EphemeralPrivateKey, hello: Vec<u8> },
     AwaitFinished(Box<AwaitFinished>),
-    Open(Box<[Direction; 2]>),
+    Open(Box<ApplicationKeys>),
     Failed,
 }
 
@@ -51,7 +51,8 @@ impl Client {
                 &codec::extension(PRE_SHARED_KEY, &[&identities, &binders]),
             ],
         );
-        let (random, suites) = (crate::random::<32>(), vector(2, &[&AES_128_CCM_SHA256]));
+        let random = crate::random::<32>();
+        let suites = vector(2, &[&AES_128_CCM_SHA256]);
         let mut hello =
             codec::message(CLIENT_HELLO, &[&TLS_1_2, &random, &[0], &suites, &[1, 0], &extensions]);
         let len = hello.len();
@@ -61,7 +62,7 @@ impl Client {
         Ok((Self(State::AwaitHello { early, key, hello }), record))
     }
 
-    fn keys(&mut self) -> Result<&mut [Direction; 2], Failure> {
+    fn keys(&mut self) -> Result<&mut ApplicationKeys, Failure> {
         match &mut self.0 {
             State::Open(keys) => Ok(keys),
             _ => Err("the server has not finished".into()),
@@ -94,11 +95,11 @@ impl Engine for Client {
     }
 
     fn decrypt(&mut self, record: &[u8]) -> Result<Vec<u8>, Failure> {
-        self.keys()?[1].open(record)
+        self.keys()?.server.open(record)
     }
 
     fn encrypt(&mut self, inner: &[u8]) -> Result<Vec<u8>, Failure> {
-        self.keys()?[0].seal(inner)
+        self.keys()?.client.seal(inner)
     }
 }
 
@@ -134,7 +135,9 @@ impl AwaitFinished {
 fn server_point(hello: &[u8]) -> Result<&[u8], Failure> {
     let mut body = Cursor(hello).only_message(SERVER_HELLO)?;
     body.take(2 + 32)?;
-    let (session_id, suite, compression) = (body.vector(1)?, body.take(2)?, body.take(1)?);
+    let session_id = body.vector(1)?;
+    let suite = body.take(2)?;
+    let compression = body.take(1)?;
     let extensions = body.extensions()?;
     extensions.allow_only(&[KEY_SHARE, SUPPORTED_VERSIONS, PRE_SHARED_KEY])?;
     let mut share = extensions.require(KEY_SHARE)?;

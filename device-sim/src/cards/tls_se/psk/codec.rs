@@ -19,7 +19,8 @@ impl<'a> Cursor<'a> {
 
     /// The body of a handshake message that must be of this kind, and the last one.
     pub(super) fn only_message(mut self, kind: u8) -> Result<Self, Failure> {
-        let (found, body) = (self.take(1)?, self.vector(3)?);
+        let found = self.take(1)?;
+        let body = self.vector(3)?;
         if found != [kind] || !self.0.is_empty() {
             return Err("a handshake message is out of turn".into());
         }
@@ -28,7 +29,8 @@ impl<'a> Cursor<'a> {
 
     /// The extensions that end a hello.
     pub(super) fn extensions(mut self) -> Result<Extensions<'a>, Failure> {
-        let (mut list, mut found) = (Self(self.vector(2)?), Vec::new());
+        let mut list = Self(self.vector(2)?);
+        let mut found = Vec::new();
         if !self.0.is_empty() {
             return Err("bytes follow a hello's extensions".into());
         }

@@ -42,7 +42,8 @@ impl Direction {
         if header[0] != APPLICATION_DATA || body.len() > MAX_CONTENT + 1 {
             return Err(BAD.into());
         }
-        let (mut inner, nonce) = (body.to_vec(), self.next_nonce()?);
+        let mut inner = body.to_vec();
+        let nonce = self.next_nonce()?;
         self.cipher
             .decrypt_inout_detached(&nonce.into(), header, inner.as_mut_slice().into(), tag.into())
             .map_err(|_| BAD)?;

@@ -84,10 +84,16 @@ impl HandshakeSecrets {
     }
 
     /// The client's and the server's application keys, once the server has finished.
-    pub(super) fn application(&self, transcript: &Transcript) -> [Direction; 2] {
-        ["c ap traffic", "s ap traffic"]
-            .map(|label| Direction::new(&self.master.derive(label, transcript)))
+    pub(super) fn application(&self, transcript: &Transcript) -> ApplicationKeys {
+        let direction = |label| Direction::new(&self.master.derive(label, transcript));
+        ApplicationKeys { client: direction("c ap traffic"), server: direction("s ap traffic") }
     }
+}
+
+/// What protects the records of an open session, by the side that sends them.
+pub(super) struct ApplicationKeys {
+    pub(super) client: Direction,
+    pub(super) server: Direction,
 }
 
 pub(super) fn same(a: &[u8], b: &[u8]) -> bool {

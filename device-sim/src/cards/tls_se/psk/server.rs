@@ -9,7 +9,7 @@ use super::codec::{self, Cursor, Extensions, vector};
 use super::extension::{KEY_SHARE, PRE_SHARED_KEY, PSK_KEY_EXCHANGE_MODES, SUPPORTED_VERSIONS};
 use super::message::{CLIENT_HELLO, ENCRYPTED_EXTENSIONS, SERVER_HELLO};
 use super::record::Direction;
-use super::schedule::{HandshakeSecrets, Secret, Transcript, same};
+use super::schedule::{ApplicationKeys, HandshakeSecrets, Secret, Transcript, same};
 use super::{AES_128_CCM_SHA256, PSK_DHE_KE, SECP256R1, TLS_1_2, TLS_1_3};
 
 /// The card as TLS server.
@@ -18,7 +18,7 @@ pub(in super::super) struct Server(State);
 enum State {
     AwaitHello { early: Secret, test_values: Option<TestValues> },
     AwaitFinished(Box<AwaitFinished>),
-    Open(Box<[Direction; 2]>),
+    Open(Box<ApplicationKeys>),
     Failed,
 }
 
@@ -26,7 +26,7 @@ struct AwaitFinished {
     from_client: Direction,
     expected: Vec<u8>,
     saw_change_cipher_spec: bool,
-    application: [Direction; 2],
+    application: ApplicationKeys,
 }
 
 /// Stand-ins for the random parts of a handshake, so that a recording can be reproduced.
@@ -65,7 +65,7 @@ impl Server {
         Self(State::AwaitHello { early: Secret::early(psk), test_values })
     }
 
-    fn keys(&mut self) -> Result<&mut [Direction; 2], Failure> {
+    fn keys(&mut self) -> Result<&mut ApplicationKeys, Failure> {
         match &mut self.0 {
             State::Open(keys) => Ok(keys),
             _ => Err("the handshake is not complete".into()),
@@ -103,11 +103,11 @@ impl Engine for Server {
     }
 
     fn decrypt(&mut self, record: &[u8]) -> Result<Vec<u8>, Failure> {
-        self.keys()?[0].open(record)
+        self.keys()?.client.open(record)
     }
 
     fn encrypt(&mut self, inner: &[u8]) -> Result<Vec<u8>, Failure> {
-        self.keys()?[1].seal(inner)
+        self.keys()?.server.seal(inner)
     }
 }
 
@@ -167,7 +167,9 @@ impl<'a> Offer<'a> {
     fn accept(early: &Secret, hello: &'a [u8]) -> Result<Self, Failure> {
         let mut body = Cursor(hello).only_message(CLIENT_HELLO)?;
         body.take(2 + 32)?;
-        let (session_id, suites, compression) = (body.vector(1)?, body.vector(2)?, body.vector(1)?);
+        let session_id = body.vector(1)?;
+        let suites = body.vector(2)?;
+        let compression = body.vector(1)?;
         let extensions = body.extensions()?;
         let versions = extensions.require(SUPPORTED_VERSIONS)?.vector(1)?;
         if session_id.len() > 32 || compression != [0] || !versions.chunks(2).any(|v| v == TLS_1_3)
@@ -195,19 +197,23 @@ impl<'a> Offer<'a> {
 /// The place of our identity among the client's, if its binder proves the PSK.
 fn check_binder(early: &Secret, hello: &[u8], extensions: &Extensions<'_>) -> Result<u16, Failure> {
     let mut offered = extensions.require(PRE_SHARED_KEY)?;
-    let (mut identities, binders) = (Cursor(offered.vector(2)?), offered.vector(2)?);
+    let mut identities = Cursor(offered.vector(2)?);
+    let binders = offered.vector(2)?;
     if !offered.0.is_empty() || !extensions.ends_with(PRE_SHARED_KEY) {
         return Err("the binders do not end the hello".into());
     }
     let expected = early.binder(&hello[..hello.len() - binders.len() - 2]);
-    let (mut binders, mut index) = (Cursor(binders), 0);
+    let mut binders = Cursor(binders);
+    let mut index = 0;
     while !identities.0.is_empty() {
-        let (identity, _age, binder) =
-            (identities.vector(2)?, identities.take(4)?, binders.vector(1)?);
+        let identity = identities.vector(2)?;
+        let _age = identities.take(4)?;
+        let binder = binders.vector(1)?;
         if identity == PSK_IDENTITY.as_bytes() {
-            return same(binder, &*expected)
-                .then_some(index)
-                .ok_or("the client has another PSK".into());
+            if !same(binder, &*expected) {
+                return Err("the client has another PSK".into());
+            }
+            return Ok(index);
         }
         index += 1;
     }
