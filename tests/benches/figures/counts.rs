@@ -105,18 +105,21 @@ async fn handshake_on_the_model(mtu: usize) -> (f64, usize) {
     let relay = Relay::start(&[reader], RelayOptions::server()).await.unwrap();
     let client = open(&simulator(&["tls-se,role=client"]).await, keyed()).await;
     let mut client = client.slot(0).unwrap().connect().await.unwrap();
-    let ((mut socket, server), start) = (tokio::io::duplex(4096), Instant::now());
+    let (mut socket, server) = tokio::io::duplex(4096);
+    let start = Instant::now();
     let talk = async {
-        let (mut sent, mut flight) = (vec![process(&mut client, &[]).await], Vec::new());
+        let mut sent = vec![process(&mut client, &[]).await];
+        let mut flight = Vec::new();
         socket.write_all(&sent[0]).await.unwrap();
         while sent.len() < 2 {
             let mut record = vec![0; 5];
             socket.read_exact(&mut record).await.unwrap();
             record.resize(5 + usize::from(u16::from_be_bytes([record[3], record[4]])), 0);
             socket.read_exact(&mut record[5..]).await.unwrap();
-            sent.extend(
-                Some(process(&mut client, &record).await).filter(|reply| !reply.is_empty()),
-            );
+            let reply = process(&mut client, &record).await;
+            if !reply.is_empty() {
+                sent.push(reply);
+            }
             flight.push(record.len());
         }
         socket.write_all(&sent[1]).await.unwrap();

@@ -12,11 +12,13 @@ pub(super) async fn run(input: &[u8]) {
         "sim:tls-se,app=web+tls-se,role=client+scp03+tls-se,t0,buffer=512",
         Options::default(),
     );
-    let (reader, mut cards) = (reader.await.unwrap(), Vec::new());
+    let reader = reader.await.unwrap();
+    let mut cards = Vec::new();
     for slot in reader.slots().unwrap() {
         cards.push(slot.connect().await.unwrap());
     }
-    let (mut channel, mut output) = (None, Vec::new());
+    let mut channel = None;
+    let mut output = Vec::new();
     for (choice, bytes) in steps(input) {
         let card = &mut cards[usize::from(choice & 3)];
         let apdu = match (choice >> 2 & 7, bytes) {
@@ -25,7 +27,7 @@ pub(super) async fn run(input: &[u8]) {
             }
             (1, [operation, patch @ ..]) => {
                 let mut record: Vec<u8> = output.drain(..record_len(&output)).collect();
-                if let (Some((&at, patch)), false) = (patch.split_first(), record.is_empty()) {
+                if let Some((&at, patch)) = patch.split_first() {
                     record
                         .iter_mut()
                         .skip(at.into())

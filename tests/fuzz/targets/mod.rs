@@ -50,8 +50,8 @@ pub(crate) fn on_virtual_clock(work: impl Future<Output = ()>) {
 fn steps(mut input: &[u8]) -> impl Iterator<Item = (u8, &[u8])> {
     std::iter::from_fn(move || {
         let ([choice, len], rest) = input.split_first_chunk()?;
-        let bytes;
-        (bytes, input) = rest.split_at(rest.len().min((*len).into()));
+        let (bytes, rest) = rest.split_at(rest.len().min((*len).into()));
+        input = rest;
         Some((*choice, bytes))
     })
 }

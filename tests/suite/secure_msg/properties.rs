@@ -83,7 +83,8 @@ proptest! {
         protocol in protocols(), payloads in vec(noise(300), 1..6), size in 1..80usize,
     ) {
         let frames: Vec<_> = payloads.iter().map(|data| command_frame(protocol, data)).collect();
-        let (mut reassembler, mut rebuilt) = (Reassembler::new(protocol), Vec::new());
+let mut reassembler = Reassembler::new(protocol);
+let mut rebuilt = Vec::new();
         for fragment in frames.concat().chunks(size) {
             reassembler.handle_fragment(fragment);
             rebuilt.extend(std::iter::from_fn(|| reassembler.poll_frame().unwrap()));
@@ -92,7 +93,9 @@ proptest! {
 
         let packet = |frame| Packet::Frame(protocol, Endpoint::Command, frame);
         let packets: Vec<_> = frames.into_iter().map(packet).collect();
-        let (mut line, mut decoder, mut decoded) = (Vec::new(), Decoder::default(), Vec::new());
+let mut line = Vec::new();
+let mut decoder = Decoder::default();
+let mut decoded = Vec::new();
         packets.iter().for_each(|packet| packet.encode(&mut line));
         for fragment in line.chunks(size) {
             decoder.handle_bytes(fragment);
@@ -158,8 +161,10 @@ async fn interleave(protocol: Protocol, steps: Vec<Step>, size: usize) {
             .collect(),
     });
     let reader = Reader::with_transport(line, keyed().protocol(protocol)).await.unwrap();
-    let (card, mut events) = (reader.slot(0).unwrap().connect().await.unwrap(), reader.events());
-    let (mut callers, mut is_in) = (tokio::task::JoinSet::new(), true);
+    let card = reader.slot(0).unwrap().connect().await.unwrap();
+    let mut events = reader.events();
+    let mut callers = tokio::task::JoinSet::new();
+    let mut is_in = true;
     for (number, step) in (0u8..).zip(steps) {
         let mut card = card.clone();
         let call = async move { card.transmit(&echo(&[number])).await.unwrap().data == [number] };

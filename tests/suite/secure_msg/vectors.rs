@@ -21,7 +21,8 @@ fn endpoint(frame: &Value) -> Endpoint {
 
 /// Both ends' keys. Every step ends with its blocks, whatever header is before them.
 fn authenticate(session: &Value) -> [SessionKeys; 2] {
-    let (key, steps) = (Key::new(block(&session["key"])), &session["authenticate"]);
+    let key = Key::new(block(&session["key"]));
+    let steps = &session["authenticate"];
     let (device, challenge) = AwaitAnswer::new(&key, block(&session["rnd_b"]));
     assert!(bytes(&steps[0]["response"]).ends_with(&challenge));
     let (host, answer) = AwaitProof::new(&key, block(&session["rnd_a"]), &challenge).unwrap();
@@ -43,8 +44,9 @@ fn replay(protocol: Protocol, session: &Value) {
     let frames = session["frames"].as_array().unwrap();
     assert!(frames.len() > 4);
     for frame in frames {
-        let (endpoint, plain, wire) =
-            (endpoint(frame), bytes(&frame["plain"]), bytes(&frame["wire"]));
+        let endpoint = endpoint(frame);
+        let plain = bytes(&frame["plain"]);
+        let wire = bytes(&frame["wire"]);
         let (sender, receiver) = match endpoint {
             Endpoint::Command => (&mut host, &mut device),
             _ => (&mut device, &mut host),

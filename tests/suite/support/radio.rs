@@ -65,13 +65,15 @@ impl Radio {
 #[async_trait]
 impl Connector for Radio {
     async fn connect(&self) -> Result<Box<dyn Transport>> {
-        let ((notifier, notifications), (commands, written)) =
-            (Notifier::new(), mpsc::unbounded_channel());
-        let (simulator, air) = (self.simulator.clone(), self.air.clone());
+        let (notifier, notifications) = Notifier::new();
+        let (commands, written) = mpsc::unbounded_channel();
+        let simulator = self.simulator.clone();
+        let air = self.air.clone();
         let connection = simulator.connect_by(Bus::Ble).await;
         {
             let mut air = air.lock().unwrap();
-            (air.is_cut, air.notifier) = (false, Some(notifier.clone()));
+            air.is_cut = false;
+            air.notifier = Some(notifier.clone());
         }
         let carrier =
             Carrier { simulator: simulator.clone(), notifier, mtu: self.mtu, air: air.clone() };
