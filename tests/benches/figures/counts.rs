@@ -1,12 +1,13 @@
 //! What a physical card and a radio would pay for: commands, APDUs and connection events.
 
+#[path = "../../fuzz/targets/transfer.rs"]
+mod transfer;
+
 use std::io::Write;
 use std::time::Duration;
 
 use cardbridge::relay::{Relay, RelayOptions};
-use cardbridge::{ApduChannel, Card};
 use device_sim::{Config, Simulator};
-use secure_msg::tls_se::{Operation, Transfer};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::time::Instant;
 
@@ -15,6 +16,7 @@ use crate::support::bench::wait_until;
 use crate::support::process::{Process, Sim, cardbridge, program};
 use crate::support::tls::{PSK, SUITE, Served, back_end};
 use crate::support::{keyed, open, paused, simulator};
+use transfer::process;
 
 pub(crate) fn commands_to_first_apdu() {
     let sim = Sim::start(&"--card echo ".repeat(6));
@@ -74,16 +76,6 @@ pub(crate) fn apdus_per_kibibyte() {
             (much - none) / 1024.0,
             fewest,
         );
-    }
-}
-
-async fn process(card: &mut Card, record: &[u8]) -> Vec<u8> {
-    let mut transfer = Transfer::new(Operation::Process, record);
-    loop {
-        let response = card.transmit(transfer.command()).await.unwrap();
-        if let Some(output) = transfer.handle_response(response).unwrap() {
-            return output.response.data;
-        }
     }
 }
 

@@ -3,8 +3,8 @@
 use cardbridge::scp03::{ChannelOptions, KeySet, SecureChannel};
 use cardbridge::{ApduChannel, Card, Options, Reader};
 use secure_msg::apdu::Command;
-use secure_msg::tls_se::{Operation, Transfer};
 
+use super::transfer::process;
 use super::{record_len, steps};
 
 pub(super) async fn run(input: &[u8]) {
@@ -79,16 +79,6 @@ async fn shake_hands(cards: &mut [Card], server: usize) {
         while !records.is_empty() {
             let record: Vec<_> = records.drain(..record_len(&records).max(1)).collect();
             flight.extend(process(&mut cards[slot], &record).await);
-        }
-    }
-}
-
-async fn process(card: &mut Card, record: &[u8]) -> Vec<u8> {
-    let mut transfer = Transfer::new(Operation::Process, record);
-    loop {
-        let response = card.transmit(transfer.command()).await.unwrap();
-        if let Some(output) = transfer.handle_response(response).unwrap() {
-            return output.response.data;
         }
     }
 }

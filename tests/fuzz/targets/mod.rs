@@ -12,6 +12,7 @@ mod relay;
 mod share;
 mod smarttp;
 mod sockets;
+mod transfer;
 
 use std::time::Duration;
 
