@@ -19,6 +19,7 @@ pub struct Error {
     message: String,
     answer: Option<Answer>,
     retry: Retry,
+    cause: Option<Cause>,
     remedy: Option<Remedy>,
     may_have_run: bool,
     is_from_link: bool,
@@ -43,7 +44,8 @@ pub enum ErrorKind {
     Disconnected,
     /// A deadline passed.
     Timeout,
-    /// The key is not the other end's. It is not tried again.
+    /// The key is not the other end's, and more tries could lock that end. A link that
+    /// [reconnects](crate::Options::reconnect) has sent its key up to three times when it gives this.
     KeyRefused,
     /// A frame failed its check. The session is over and its keys are wiped.
     Integrity,
@@ -79,7 +81,7 @@ pub enum Retry {
     Harmful,
 }
 
-/// What would mend an error, for a program to put in its own words.
+/// What would mend an error, for a program to put in its own words. It is advice for a person.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum Remedy {
@@ -107,6 +109,21 @@ pub enum Remedy {
     AllowLastKeySet,
     /// End the other [`Claim`](crate::Claim) on the slot.
     EndOtherClaim,
+}
+
+/// A fact that the library's own decisions rest on, where the kind of error does not tell it.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Cause {
+    /// Another user of the same reader has claimed the slot.
+    SlotClaimed,
+    /// The reader lets no host do this without a key.
+    NoReaderKey,
+    /// The reader says that it has no class `CC`.
+    NoClassCc,
+    /// The reader authenticates no protocol while the other has a session.
+    OneSessionOnly,
+    /// The card does not offer the SCP03 level that was asked for.
+    LevelNotOffered,
 }
 
 /// What the other end answered.
@@ -145,6 +162,7 @@ impl ErrorKind {
             message: message.into(),
             answer: None,
             retry,
+            cause: None,
             remedy: None,
             may_have_run: false,
             is_from_link: false,
@@ -239,6 +257,14 @@ impl Error {
 
     pub(crate) fn with_retry(self, retry: Retry) -> Self {
         Self { retry, ..self }
+    }
+
+    pub(crate) fn with_cause(self, cause: Cause) -> Self {
+        Self { cause: Some(cause), ..self }
+    }
+
+    pub(crate) fn has_cause(&self, cause: Cause) -> bool {
+        self.cause == Some(cause)
     }
 
     pub(crate) fn with_remedy(self, remedy: Remedy) -> Self {

@@ -61,6 +61,8 @@ mod pcsc;
 pub mod private_file;
 mod reader;
 pub mod relay;
+mod retry;
+mod service;
 #[cfg(feature = "share")]
 pub mod share;
 #[cfg(feature = "smarttp")]

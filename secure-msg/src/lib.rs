@@ -35,8 +35,6 @@ mod chain;
 pub mod contactless;
 pub mod device;
 pub mod direct;
-#[doc(hidden)]
-pub mod driver_socket;
 mod error;
 pub mod exchange;
 mod frame;
@@ -58,4 +56,4 @@ pub use frame::{Endpoint, Protocol, Reassembler};
 pub use key::{Key, KeyIndex};
 pub use session::{Role, Session};
 #[doc(hidden)]
-pub use wiped::Wiped;
+pub use wiped::{Wiped, WipedQueue};

@@ -47,14 +47,15 @@ impl Drop for Wiped {
 ///
 /// A `Vec` keeps what was drained from it, and frees its old allocation unwiped when it grows.
 #[derive(Default)]
-pub(crate) struct WipedQueue {
+pub struct WipedQueue {
     /// All before `start` is zero, and the spare capacity holds nothing.
     bytes: Vec<u8>,
     start: usize,
 }
 
 impl WipedQueue {
-    pub(crate) fn push(&mut self, more: &[u8]) {
+    /// Adds bytes at the back.
+    pub fn push(&mut self, more: &[u8]) {
         if more.len() > self.bytes.capacity() - self.bytes.len() {
             self.reallocate(self.len() + more.len().max(self.len()));
         }
@@ -62,7 +63,7 @@ impl WipedQueue {
     }
 
     /// Wipes and drops the first `count` bytes, or all if there are fewer.
-    pub(crate) fn discard(&mut self, count: usize) {
+    pub fn discard(&mut self, count: usize) {
         let end = self.start + count.min(self.len());
         zeroize::zeroize_bytes(&mut self.bytes[self.start..end]);
         self.start = end;
@@ -72,7 +73,8 @@ impl WipedQueue {
         }
     }
 
-    pub(crate) fn clear(&mut self) {
+    /// Wipes and drops all.
+    pub fn clear(&mut self) {
         self.discard(self.len());
     }
 

@@ -2,8 +2,8 @@
 
 use std::ffi::c_ulong;
 
+use cardbridge_driver_socket::{MAX_DATA, request};
 use secure_msg::direct::item;
-use secure_msg::driver_socket::{MAX_DATA, request};
 
 use crate::slot::{Failure, Slot};
 

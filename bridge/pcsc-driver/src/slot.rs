@@ -4,7 +4,7 @@ use std::path::Path;
 use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
-use secure_msg::driver_socket::{Header, MAX_DATA, reply, request};
+use cardbridge_driver_socket::{Header, MAX_DATA, reply, request};
 
 use crate::service::Service;
 
@@ -32,8 +32,8 @@ struct State {
 /// too, so one answer of "empty" is not enough: a whole round of that thread has to pass.
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Shown {
-    /// The stay, or 0 for no card.
-    Stay(u64),
+    /// Its number, or 0 for no card.
+    Insertion(u64),
     JustRemoved,
     /// The polling thread has been sent off to look.
     RemovedAndLookedAt,
@@ -58,12 +58,12 @@ impl Slot {
             count,
             commands,
             watch,
-            state: Mutex::new(State { shown: Shown::Stay(0), atr: Vec::new() }),
+            state: Mutex::new(State { shown: Shown::Insertion(0), atr: Vec::new() }),
         }
     }
 
     pub(crate) fn has_card(&self) -> bool {
-        self.stay() != 0
+        self.insertion() != 0
     }
 
     pub(crate) fn atr(&self) -> Vec<u8> {
@@ -74,13 +74,13 @@ impl Slot {
     pub(crate) fn wait_for_news(&self) {
         let shown = lock(&self.state).shown;
         match shown {
-            Shown::Stay(known) => {
+            Shown::Insertion(known) => {
                 let answer = lock(&self.watch)
-                    .ask(Header { kind: request::WATCH, slot: self.number, stay: known }, &[]);
+                    .ask(Header { kind: request::WATCH, slot: self.number, insertion: known }, &[]);
                 match (known, answer) {
-                    (0, Ok((now, _))) => lock(&self.state).shown = Shown::Stay(now.stay),
+                    (0, Ok((now, _))) => lock(&self.state).shown = Shown::Insertion(now.insertion),
                     (0, Err(_)) => std::thread::sleep(PAUSE),
-                    (_, Ok((now, _))) if now.stay == known => {}
+                    (_, Ok((now, _))) if now.insertion == known => {}
                     _ => self.remove(known),
                 }
             }
@@ -88,7 +88,7 @@ impl Slot {
             Shown::RemovedAndLookedAt => {
                 lock(&self.commands).hang_up();
                 std::thread::sleep(PAUSE);
-                lock(&self.state).shown = Shown::Stay(0);
+                lock(&self.state).shown = Shown::Insertion(0);
             }
         }
         let mut state = lock(&self.state);
@@ -122,32 +122,32 @@ impl Slot {
         if data.len() > MAX_DATA {
             return Err(Failure::Failed);
         }
-        let (mut service, stay) = (lock(&self.commands), self.stay());
-        let answer = service.ask(Header { kind, slot: self.number, stay }, data);
+        let (mut service, insertion) = (lock(&self.commands), self.insertion());
+        let answer = service.ask(Header { kind, slot: self.number, insertion }, data);
         // With no card nothing is held on the connection, and an idle one may outlive its service.
-        if stay == 0 {
+        if insertion == 0 {
             service.hang_up();
         }
         match answer {
             Ok((Header { kind: reply::DONE, .. }, data)) => Ok(data),
             Ok((Header { kind: reply::FAILED, .. }, _)) => Err(Failure::Failed),
             _ => {
-                self.remove(stay);
+                self.remove(insertion);
                 Err(Failure::Removed)
             }
         }
     }
 
-    fn stay(&self) -> u64 {
+    fn insertion(&self) -> u64 {
         match lock(&self.state).shown {
-            Shown::Stay(stay) => stay,
+            Shown::Insertion(insertion) => insertion,
             _ => 0,
         }
     }
 
-    fn remove(&self, stay: u64) {
+    fn remove(&self, insertion: u64) {
         let mut state = lock(&self.state);
-        if stay != 0 && state.shown == Shown::Stay(stay) {
+        if insertion != 0 && state.shown == Shown::Insertion(insertion) {
             *state = State { shown: Shown::JustRemoved, atr: Vec::new() };
         }
     }

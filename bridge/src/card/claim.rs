@@ -43,13 +43,9 @@ impl Slot {
         self.claim_as(ClaimStage::Firm).await
     }
 
-    /// Takes the slot to look at its card. Others wait for the outcome instead of failing, and
+    /// A claim on trial is for a look at the card. Others wait for the outcome instead of failing, and
     /// their handles live on until this claim powers the card or is [kept](Claim::keep).
-    pub(crate) async fn claim_on_trial(&self) -> Result<Claim> {
-        self.claim_as(ClaimStage::Trial).await
-    }
-
-    async fn claim_as(&self, stage: ClaimStage) -> Result<Claim> {
+    pub(crate) async fn claim_as(&self, stage: ClaimStage) -> Result<Claim> {
         // The guard comes first, so that a caller who gives up half-way leaves no claim behind.
         let guard = Arc::new(self.reader().new_claim_guard(self.number()));
         let claim = Claim { slot: self.clone(), guard };
@@ -72,7 +68,7 @@ impl Claim {
     /// if the card is mute, [`Busy`](crate::ErrorKind::Busy) if another user has it, or any [error
     /// of the link](crate#errors).
     pub async fn connect(&self) -> Result<Card> {
-        self.slot.power_on(Some(self.guard.clone()), PowerMode::Keep).await
+        self.power_on(PowerMode::Keep).await
     }
 
     /// Powers the card anew. Earlier handles to it no longer work.
@@ -83,7 +79,7 @@ impl Claim {
     /// if the card is mute, [`Busy`](crate::ErrorKind::Busy) if another user has it, or any [error
     /// of the link](crate#errors).
     pub async fn reset(&self) -> Result<Card> {
-        self.slot.power_on(Some(self.guard.clone()), PowerMode::Reset).await
+        self.power_on(PowerMode::Reset).await
     }
 
     /// Ends the claim, and waits until the card is off. Its handles die.
@@ -93,6 +89,14 @@ impl Claim {
     /// [`Card`](crate::ErrorKind::Card) if the reader does not cut the power, or any [error of the
     /// link](crate#errors). The claim has ended either way.
     pub async fn release(self) -> Result<()> {
+        self.end().await
+    }
+
+    pub(crate) async fn power_on(&self, mode: PowerMode) -> Result<Card> {
+        self.slot.power_on(Some(self.guard.clone()), mode).await
+    }
+
+    pub(crate) async fn end(&self) -> Result<()> {
         let (slot, claim) = (self.guard.slot, self.guard.id);
         let released = self.slot.reader().call(Request::Release { slot, claim }).await;
         // A link that is down takes no request, and a handle may outlive this claim.

@@ -9,10 +9,11 @@ use secure_msg::atr::Atr;
 use tokio::time::{Instant, timeout, timeout_at};
 
 use super::channel::ApduChannel;
+use crate::error::Cause;
 use crate::link::request::{ClaimGuard, PowerMode, Reply, Request};
 use crate::link::state::{ClaimStage, Id, State};
 use crate::reader::handle::Reader;
-use crate::{ErrorKind, Remedy, Result, printable};
+use crate::{ErrorKind, Result, printable};
 
 /// How long a caller waits while another finds out whether it wants the card.
 const LONGEST_TRIAL: Duration = Duration::from_secs(30);
@@ -50,6 +51,18 @@ impl Reader {
                 None => format!("there is no slot {number}: the reader has {count}, from 0"),
             })
         })
+    }
+
+    /// Waits until the reader has this slot. A shared reader gains slots when another reader joins it.
+    ///
+    /// # Errors
+    ///
+    /// Why the reader has closed, once it has.
+    pub async fn wait_for_slot(&self, number: u8) -> Result<Slot> {
+        let slot = Slot::new(self.clone(), number);
+        slot.wait_until(|state| state.slot(number).is_some() && state.info.follows_slot(number))
+            .await?;
+        Ok(slot)
     }
 }
 
@@ -159,7 +172,7 @@ impl Slot {
         let mut deadline = None;
         loop {
             let busy = match self.reader.call(request()).await {
-                Err(error) if error.remedy() == Some(Remedy::EndOtherClaim) => error,
+                Err(error) if error.has_cause(Cause::SlotClaimed) => error,
                 other => return other,
             };
             let deadline = *deadline.get_or_insert_with(|| Instant::now() + LONGEST_TRIAL);
@@ -187,7 +200,7 @@ impl Slot {
         &self.reader
     }
 
-    /// Names the stay of the card that is in.
+    /// Names the time that the present card spends in the slot.
     pub(crate) fn insertion(&self) -> Option<Id> {
         self.insertion_in(&self.reader.state().borrow())
     }
@@ -247,7 +260,7 @@ impl Card {
         &self.slot
     }
 
-    /// The stay in the slot during which it was powered.
+    /// The insertion during which it was powered.
     pub(crate) fn insertion(&self) -> Option<Id> {
         self.insertion
     }

@@ -9,7 +9,8 @@ use super::channel::Channel;
 use super::connection::{Connection, Obstacle, malformed};
 use super::info::Protection;
 use super::settings::LinkSettings;
-use crate::error::Answer;
+use crate::error::{Answer, Cause};
+use crate::retry::KeyOutcome;
 use crate::system::random;
 use crate::{ErrorKind, Remedy, Result, Retry};
 
@@ -68,6 +69,7 @@ impl Connection {
                 return Err(ErrorKind::Refused
                     .with(message)
                     .with_retry(Retry::Useless)
+                    .with_cause(Cause::OneSessionOnly)
                     .with_remedy(Remedy::UseCcidAlone));
             }
             (status, _) => {
@@ -79,15 +81,21 @@ impl Connection {
             }
         };
         let (waiting, answer) = AwaitProof::new(key, random()?, &challenge).map_err(unproven)?;
-        let keys =
-            match self.instruction(via, class::PROTOCOL, protocol::FOLLOWING, &answer).await? {
-                (Status::DONE, proof) => waiting.handle_proof(&proof).map_err(unproven)?,
-                (Status::BUSY, _) => return Err(refusal(Status::BUSY)),
-                // The status for a wrong key is not documented, so any other refusal is taken for one.
-                (status, _) => {
-                    return Err(refusal(Status::AUTHENTICATION).answered(Answer::Reader(status.0)));
-                }
-            };
+        let before = self.key_outcome;
+        if before != KeyOutcome::Proved {
+            self.key_outcome = KeyOutcome::Unanswered;
+        }
+        let verdict = self.instruction(via, class::PROTOCOL, protocol::FOLLOWING, &answer).await?;
+        self.key_outcome = before;
+        let keys = match verdict {
+            (Status::DONE, proof) => waiting.handle_proof(&proof).map_err(unproven)?,
+            (Status::BUSY, _) => return Err(refusal(Status::BUSY)),
+            // The status for a wrong key is not documented, so any other refusal is taken for one.
+            (status, _) => {
+                return Err(refusal(Status::AUTHENTICATION).answered(Answer::Reader(status.0)));
+            }
+        };
+        self.key_outcome = KeyOutcome::Proved;
         let seals = via == Protocol::Direct || self.seals_ccid;
         let early = self.channel(via)?.finish_authentication(&keys, seals);
         tracing::debug!("authenticated over {via} with the {index} key");

@@ -12,6 +12,8 @@ use crate::{Error, ErrorKind, Result};
 
 /// How many events from before an authentication may be passed over.
 const MAX_STALE_EVENTS: usize = 64;
+/// How many sealed events are kept while an authentication is not yet finished.
+const MAX_EARLY_EVENTS: usize = MAX_STALE_EVENTS / 2;
 
 pub(super) struct Channel {
     protocol: Protocol,
@@ -93,50 +95,90 @@ impl Channel {
 
     /// The plain frame, or `None` for one that is rightly passed over.
     pub(super) fn open(&mut self, endpoint: Endpoint, wire: &[u8]) -> Result<Option<Vec<u8>>> {
-        let (protocol, is_event) = (self.protocol, endpoint == Endpoint::Event);
-        let opened = match &mut self.security {
-            _ if endpoint == Endpoint::Command => Err(secure_msg::Error::WrongEndpoint),
+        let is_sealed_event = endpoint == Endpoint::Event && self.protocol.is_sealed(wire);
+        if let Security::Authenticating(early) = &mut self.security
+            && is_sealed_event
+        {
+            if early.len() == MAX_EARLY_EVENTS {
+                early.remove(0);
+            }
+            early.push(wire.to_vec());
+            return Ok(None);
+        }
+        let opened = match endpoint {
+            Endpoint::Command => Err(secure_msg::Error::WrongEndpoint),
+            Endpoint::Event => self.open_event(wire),
+            _ => self.open_response(wire),
+        };
+        match opened {
+            Ok(plain) => {
+                self.observe(endpoint, wire, plain.as_deref());
+                Ok(plain)
+            }
+            Err(cause) => {
+                self.observe(endpoint, wire, None);
+                Err(self.explain(endpoint, wire, cause))
+            }
+        }
+    }
+
+    fn open_event(&mut self, wire: &[u8]) -> Result<Option<Vec<u8>>, secure_msg::Error> {
+        let endpoint = Endpoint::Event;
+        match &mut self.security {
+            // Until the first good event, a bad one may be left over from an earlier session.
             Security::Sealed { session, stale }
-                if is_event && session.step(endpoint) == 0 && *stale < MAX_STALE_EVENTS =>
+                if session.step(endpoint) == 0 && *stale < MAX_STALE_EVENTS =>
             {
-                Ok(session.try_open(endpoint, wire).inspect_err(|_| *stale += 1).ok())
+                let plain = session.try_open(endpoint, wire).ok();
+                if plain.is_none() {
+                    *stale += 1;
+                }
+                Ok(plain)
             }
             Security::Sealed { session, .. } => session.open(endpoint, wire).map(Some),
-            Security::Authenticating(early) if is_event && protocol.is_sealed(wire) => {
-                if early.len() == MAX_STALE_EVENTS / 2 {
-                    early.remove(0);
-                }
-                early.push(wire.to_vec());
-                return Ok(None);
-            }
-            // What the last host left unread.
-            Security::Authenticating(_) if is_event || protocol.is_sealed(wire) => {
-                self.saw_stale_response |= !is_event;
+            Security::Authenticating(_) => Ok(None),
+            Security::Unsealed(_) if self.protocol.is_sealed(wire) => Ok(None),
+            Security::Unsealed(_) => self.take_plain(endpoint, wire),
+        }
+    }
+
+    fn open_response(&mut self, wire: &[u8]) -> Result<Option<Vec<u8>>, secure_msg::Error> {
+        let endpoint = Endpoint::Response;
+        match &mut self.security {
+            Security::Sealed { session, .. } => session.open(endpoint, wire).map(Some),
+            _ if !self.protocol.is_sealed(wire) => self.take_plain(endpoint, wire),
+            // The last host has left it unread.
+            Security::Authenticating(_) => {
+                self.saw_stale_response = true;
                 Ok(None)
             }
-            _ if protocol.is_sealed(wire) => {
-                if is_event {
-                    Ok(None)
-                } else {
-                    Err(secure_msg::Error::NoSession)
-                }
-            }
-            _ => protocol.check_frame(endpoint, wire).map(|()| Some(wire.to_vec())),
+            Security::Unsealed(_) => Err(secure_msg::Error::NoSession),
+        }
+    }
+
+    fn take_plain(
+        &self,
+        endpoint: Endpoint,
+        wire: &[u8],
+    ) -> Result<Option<Vec<u8>>, secure_msg::Error> {
+        self.protocol.check_frame(endpoint, wire)?;
+        Ok(Some(wire.to_vec()))
+    }
+
+    /// A reader that ends the session says why in a plain status, which fails our check in turn.
+    fn explain(&self, endpoint: Endpoint, wire: &[u8], cause: secure_msg::Error) -> Error {
+        let status = match wire.get(self.protocol.header_len()..) {
+            Some(&[status]) if endpoint != Endpoint::Event => Status(status),
+            _ => return self.failed(endpoint, cause),
         };
-        self.observe(endpoint, wire, opened.as_ref().ok().and_then(Option::as_deref));
-        opened.map_err(|cause| match wire.get(protocol.header_len()..) {
-            Some(&[status]) if !is_event && Status(status) == Status::PROTOCOL => {
-                ErrorKind::Integrity
-                    .with("a command failed the reader's check; the session is over")
+        let what = match status {
+            Status::PROTOCOL => "a command failed the reader's check",
+            Status::OVERFLOW => {
+                "the reader says, unsealed, that the command is too long for its buffer"
             }
-            Some(&[status]) if !is_event && Status(status) == Status::OVERFLOW => {
-                ErrorKind::Integrity.with(
-                    "the reader says, unsealed, that the command is too long for its buffer; the \
-                     session is over",
-                )
-            }
-            _ => self.failed(endpoint, cause),
-        })
+            _ => return self.failed(endpoint, cause),
+        };
+        ErrorKind::Integrity.with(format!("{what}; the session is over"))
     }
 
     pub(super) fn observe(&self, endpoint: Endpoint, wire: &[u8], plain: Option<&[u8]>) {

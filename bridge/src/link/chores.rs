@@ -2,16 +2,12 @@
 //! cards that have no user.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::time::Duration;
 
 use tokio::time::Instant;
 
 use super::connection::Connection;
 use crate::Result;
-use crate::system::Backoff;
-
-const FIRST_PAUSE: Duration = Duration::from_millis(50);
-const LONGEST_PAUSE: Duration = Duration::from_secs(5);
+use crate::retry::{Goal, Retries};
 
 /// Remembers the slots whose chore has failed, so that it is tried again, but not at once.
 #[derive(Default)]
@@ -21,18 +17,24 @@ pub(super) struct Chores {
 
 struct Postponed {
     until: Instant,
-    backoff: Backoff,
+    retries: Retries,
 }
 
 impl Chores {
     /// When [`run`](Self::run) has something to do next, if nothing else happens.
     pub(super) fn next_due(&self, connection: &Connection) -> Option<Instant> {
         let due = |slot| self.postponed.get(&slot).map_or_else(Instant::now, |chore| chore.until);
+        if connection.notifications.has_unknown_slots {
+            return Some(Instant::now());
+        }
         slots_with_chores(connection).into_iter().map(due).min()
     }
 
     /// An error ends the session.
     pub(super) async fn run(&mut self, connection: &mut Connection) -> Result<()> {
+        if connection.notifications.has_unknown_slots {
+            connection.add_new_slots().await?;
+        }
         let slots = slots_with_chores(connection);
         self.postponed.retain(|slot, _| slots.contains(slot));
         for slot in slots {
@@ -44,10 +46,12 @@ impl Chores {
                 Err(error) if error.ends_session() => return Err(error),
                 Err(error) => {
                     tracing::debug!("slot {slot} is left for later: {error}");
-                    let earlier = self.postponed.remove(&slot).map(|chore| chore.backoff);
-                    let mut backoff = earlier.unwrap_or(Backoff::new(FIRST_PAUSE, LONGEST_PAUSE));
-                    let until = Instant::now() + backoff.next_pause();
-                    self.postponed.insert(slot, Postponed { until, backoff });
+                    let mut retries = match self.postponed.remove(&slot) {
+                        Some(earlier) => earlier.retries,
+                        None => Retries::new(Goal::Chore),
+                    };
+                    let until = retries.postpone(Instant::now());
+                    self.postponed.insert(slot, Postponed { until, retries });
                 }
             }
         }

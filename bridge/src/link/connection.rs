@@ -15,6 +15,7 @@ use super::info::Protection;
 use super::notifications::{Notifications, Question, Trust};
 use super::publisher::Publisher;
 use super::settings::LinkSettings;
+use crate::retry::KeyOutcome;
 use crate::transport::wire::Wire;
 use crate::{Error, ErrorKind, Result};
 
@@ -42,6 +43,7 @@ pub(super) struct Connection {
     card_time: Duration,
     /// The key that this session proves.
     pub(super) key: Option<KeyIndex>,
+    pub(super) key_outcome: KeyOutcome,
     /// By protocol, where that one is in use.
     pub(super) channels: [Option<Channel>; 2],
     /// Whether CCID is to be sealed once it is authenticated.
@@ -72,6 +74,7 @@ impl Connection {
             timeout: settings.transport.timeout,
             card_time: settings.card_time,
             key: has_key.then_some(settings.key_index),
+            key_outcome: KeyOutcome::NothingNew,
             channels: [None, None],
             seals_ccid: true,
             control: Protocol::Direct,

@@ -39,6 +39,8 @@ pub(super) struct Notifications {
     pub(super) questions: BTreeMap<u8, Question>,
     /// By slot, since the last command left.
     pub(super) movements: BTreeMap<u8, Movement>,
+    /// Whether the reader has told of a slot beyond its last, as `share` does when a reader joins it.
+    pub(super) has_unknown_slots: bool,
 }
 
 impl Notifications {
@@ -56,7 +58,10 @@ impl Notifications {
 
     pub(super) fn handle(&mut self, message: &[u8], trust: Trust, publisher: &Publisher) {
         for (slot, change) in slots_of(message) {
-            let Some(was_present) = publisher.is_present(slot) else { continue };
+            let Some(was_present) = publisher.is_present(slot) else {
+                self.has_unknown_slots |= change.changed;
+                continue;
+            };
             if !change.changed && change.present == was_present {
                 continue;
             }

@@ -1,26 +1,19 @@
-//! When to try a session again: at the start of a service, after a break, and to cut a card's power.
+//! Opening a link's sessions: the first, those after a break, and a last one to cut a card's power.
 
 use std::time::Duration;
 
-use tokio::time::{sleep, timeout};
+use tokio::time::{Instant, sleep_until, timeout};
 
 use super::connection::Connection;
 use super::info::{LinkInfo, Protection};
 use super::publisher::Publisher;
 use super::settings::LinkSettings;
 use super::setup::{Opened, Setup};
-use crate::system::Backoff;
+use crate::error::Cause;
+use crate::retry::{Decision, FIRST_SESSION_TRIES, Failure, Goal, KeyOutcome, Retries};
 use crate::transport::interface::Connector;
-use crate::{Error, ErrorKind, Remedy, Result, Retry};
+use crate::{Error, ErrorKind, Result, Retry};
 
-const FIRST_PAUSE: Duration = Duration::from_millis(50);
-const LONGEST_PAUSE: Duration = Duration::from_secs(1);
-/// How often a link that is meant to last tries its first session.
-const FIRST_TRIES: usize = 4;
-/// A damaged step of an authentication looks like a wrong key. So a link that is meant to last
-/// believes a refusal only when it comes this often in a row. A reader may count these tries.
-const REFUSALS_OF_A_NEW_KEY: u32 = 2;
-const REFUSALS_OF_A_PROVEN_KEY: u32 = 3;
 /// How long a link that has ended may take to come back and power its cards off.
 const CLEAN_UP_TIME: Duration = Duration::from_secs(3);
 
@@ -32,62 +25,35 @@ pub(super) struct Opener {
 }
 
 impl Opener {
-    /// A reader that is not there, or says nothing, fails at once: the user has to look at it.
     pub(super) async fn first(&self) -> Result<Connection> {
-        let (mut backoff, mut refusals) = (Backoff::new(FIRST_PAUSE, LONGEST_PAUSE), 0);
-        let tries = if self.settings.reconnect { FIRST_TRIES } else { 1 };
-        // Why each try that had a session had no slots.
-        let mut lacks = Vec::new();
-        for _ in 1..tries {
-            let error = match self.open().await {
+        let goal = self.settings.first_goal();
+        let mut tries = Tries::new(goal, &self.settings);
+        let mut lack = LackOfSlots::default();
+        loop {
+            let error = match self.open(&mut tries).await {
                 Ok(opened) => match opened.info.slots.clone() {
-                    Err(error) if may_be_false(&error) => {
+                    Err(error) if !lack.is_believed(&error, goal) => {
                         opened.connection.close().await;
-                        lacks.push(error.kind());
-                        error
+                        tries.pause_after(Failure::Noise, error).await?;
+                        continue;
                     }
                     _ => return Ok(opened.publish()),
                 },
-                Err(error) if may_be_noise(&error) => error,
-                Err(error) => return Err(error),
+                Err(error) => error,
             };
-            refusals = if error.kind() == ErrorKind::KeyRefused { refusals + 1 } else { 0 };
-            if refusals == REFUSALS_OF_A_NEW_KEY {
-                return Err(error);
-            }
-            tracing::debug!("trying the reader again: {error}");
-            sleep(backoff.next_pause()).await;
-        }
-        let opened = self.open().await?;
-        // A link that starts without slots never gets any, so every try must have agreed on the cause.
-        match opened.info.slots.clone() {
-            Err(error) if may_be_false(&error) && lacks != vec![error.kind(); tries - 1] => {
-                opened.connection.close().await;
-                Err(error.of_link())
-            }
-            _ => Ok(opened.publish()),
+            lack = LackOfSlots::default();
+            tries.pause_after(Failure::of(&error), error).await?;
         }
     }
 
     /// Tries until a session is as good as the last, or until another try would do harm.
     pub(super) async fn again(&self) -> Result<Connection> {
-        let (mut backoff, mut refusals) = (Backoff::new(FIRST_PAUSE, LONGEST_PAUSE), 0);
-        let mut last_kind = None;
+        let mut tries = Tries::new(Goal::NextSession, &self.settings);
+        sleep_until(tries.retries.postpone(Instant::now())).await;
         loop {
-            sleep(backoff.next_pause()).await;
-            let error = match self.open_as_before().await {
+            match self.open_as_before(&mut tries).await {
                 Ok(opened) => return Ok(opened.publish()),
-                Err(error) => error.of_link(),
-            };
-            refusals = if error.kind() == ErrorKind::KeyRefused { refusals + 1 } else { 0 };
-            if error.retry() == Retry::Harmful && !(1..REFUSALS_OF_A_PROVEN_KEY).contains(&refusals)
-            {
-                return Err(error);
-            }
-            if last_kind.replace(error.kind()) == Some(error.kind()) {
-                tracing::debug!("cannot reconnect yet: {error}");
-            } else {
-                tracing::warn!("cannot reconnect yet: {error}");
+                Err(error) => tries.pause_after(Failure::of(&error), error).await?,
             }
         }
     }
@@ -99,14 +65,14 @@ impl Opener {
             return;
         }
         let clean_up = async {
-            let mut connection = self.open().await.ok()?.connection;
+            let mut tries = Tries::new(Goal::OnlySession, &self.settings);
+            let Ok(Opened { mut connection, .. }) = self.open(&mut tries).await else { return };
             for slot in owed.clone() {
                 if connection.insist_on_power_off(slot).await.is_ok() {
                     owed.retain(|&other| other != slot);
                 }
             }
             connection.close().await;
-            Some(())
         };
         let _ = timeout(CLEAN_UP_TIME, clean_up).await;
         for slot in owed {
@@ -117,43 +83,112 @@ impl Opener {
         }
     }
 
-    /// A session that has lost its slots, or their sealing, would leave a service up and useless.
-    async fn open_as_before(&self) -> Result<Opened> {
+    async fn open_as_before(&self, tries: &mut Tries<'_>) -> Result<Opened> {
         let before = self.publisher.read(|state| state.info.clone());
-        let opened = self.open().await?;
-        let is_sealed = |info: &LinkInfo| matches!(info.slots, Ok((_, Protection::Sealed)));
-        let check = match before.check_apdus() {
-            Ok(())
-                if is_sealed(&before) && opened.info.slots.is_ok() && !is_sealed(&opened.info) =>
-            {
-                Err(ErrorKind::Protocol.with("the slots were sealed before, and now they are not"))
-            }
-            Ok(()) => opened.info.check_apdus(),
-            Err(_) if before.slots.is_ok() => opened.info.slots.clone().map(drop),
-            Err(_) => Ok(()),
-        };
-        if let Err(error) = check {
+        let opened = self.open(tries).await?;
+        if let Err(error) = check_is_as_good(&opened.info, &before) {
             opened.connection.close().await;
             return Err(error);
         }
         Ok(opened)
     }
 
-    async fn open(&self) -> Result<Opened> {
-        Setup { connector: &*self.connector, settings: &self.settings, publisher: &self.publisher }
-            .open()
-            .await
+    async fn open(&self, tries: &mut Tries<'_>) -> Result<Opened> {
+        let mut setup = Setup::new(&*self.connector, &self.settings, &self.publisher);
+        let opened = setup.open().await;
+        tries.retries.handle_key(setup.key_outcome());
+        tries.last_key = setup.key_outcome();
+        opened
     }
 }
 
-/// Whether one false answer could be why a session has no slots.
-fn may_be_false(error: &Error) -> bool {
-    let may_pass = error.retry() == Retry::MayHelp && error.kind() != ErrorKind::Busy;
-    may_pass || error.remedy() == Some(Remedy::UseCcid)
+/// A session that has lost its slots, or their sealing, would leave a service up and useless.
+fn check_is_as_good(now: &LinkInfo, before: &LinkInfo) -> Result<()> {
+    let is_sealed = |info: &LinkInfo| matches!(info.slots, Ok((_, Protection::Sealed)));
+    if before.slots.is_err() {
+        return Ok(());
+    }
+    now.slots.clone()?;
+    if is_sealed(before) && !is_sealed(now) {
+        return Err(ErrorKind::Protocol.with("the slots were sealed before, and now they are not"));
+    }
+    if before.check_apdus().is_ok() { now.check_apdus() } else { Ok(()) }
 }
 
-/// Whether one spoiled frame could be why a session did not start.
-fn may_be_noise(error: &Error) -> bool {
-    use ErrorKind::{Card, Disconnected, Integrity, KeyRefused, Protocol, Refused};
-    matches!(error.kind(), Card | Disconnected | Integrity | KeyRefused | Protocol | Refused)
+/// The tries at one session: it carries out the policy's decisions, and keeps the log.
+struct Tries<'a> {
+    retries: Retries,
+    goal: Goal,
+    settings: &'a LinkSettings,
+    last_key: KeyOutcome,
+    last_logged: Option<ErrorKind>,
+}
+
+impl<'a> Tries<'a> {
+    fn new(goal: Goal, settings: &'a LinkSettings) -> Self {
+        let retries = Retries::new(goal);
+        Self { retries, goal, settings, last_key: KeyOutcome::NothingNew, last_logged: None }
+    }
+
+    /// Waits until it is time for the next try, or returns why there is none.
+    async fn pause_after(&mut self, failure: Failure, error: Error) -> Result<()> {
+        let Decision::TryAt(time) = self.retries.handle_failure(failure, Instant::now()) else {
+            return Err(self.explain_end(error).of_link());
+        };
+        self.log(&error);
+        sleep_until(time).await;
+        Ok(())
+    }
+
+    fn explain_end(&self, error: Error) -> Error {
+        if self.last_key != KeyOutcome::Unanswered || !self.retries.is_key_spent() {
+            return error;
+        }
+        let index = self.settings.key_index;
+        let message = format!(
+            "the reader has not accepted the {index} key in three tries, and more could lock it"
+        );
+        ErrorKind::KeyRefused.because(message, error)
+    }
+
+    /// A failure of the same kind as the last is only logged in detail.
+    fn log(&mut self, error: &Error) {
+        let doing = match self.goal {
+            Goal::NextSession => "cannot reconnect yet",
+            Goal::AwaitedSession => "waiting for the reader",
+            _ => return tracing::debug!("trying the reader again: {error}"),
+        };
+        if self.last_logged == Some(error.kind()) {
+            tracing::debug!("{doing}: {error}");
+        } else {
+            tracing::warn!("{doing}: {error}");
+        }
+        self.last_logged = Some(error.kind());
+    }
+}
+
+/// A link that starts without slots never gets any. So where one false answer could be the cause,
+/// several sessions in a row must agree on it.
+#[derive(Default)]
+struct LackOfSlots {
+    kind: Option<ErrorKind>,
+    sessions_in_a_row: u32,
+}
+
+impl LackOfSlots {
+    /// Counts a session that has no slots because of `error`.
+    fn is_believed(&mut self, error: &Error, goal: Goal) -> bool {
+        if self.kind != Some(error.kind()) {
+            *self = Self { kind: Some(error.kind()), sessions_in_a_row: 0 };
+        }
+        self.sessions_in_a_row += 1;
+        let may_pass = error.retry() == Retry::MayHelp;
+        let may_be_false =
+            (may_pass && error.kind() != ErrorKind::Busy) || error.has_cause(Cause::NoClassCc);
+        match goal {
+            Goal::OnlySession => true,
+            Goal::AwaitedSession if may_pass => false,
+            _ => !may_be_false || self.sessions_in_a_row >= FIRST_SESSION_TRIES,
+        }
+    }
 }

@@ -10,6 +10,7 @@ use super::event::Event;
 use super::info::{LinkInfo, Protection};
 use super::request::closed;
 use super::state::{ClaimStage, ClaimState, Id, Power, SlotState, State};
+use crate::error::Cause;
 use crate::transport::interface::Capabilities;
 use crate::{Error, ErrorKind, Remedy, Result};
 
@@ -63,7 +64,11 @@ impl Publisher {
             }
         };
         let slots = cards.iter().enumerate().map(carry_over).collect();
-        self.state.send_modify(|state| (state.info, state.slots, state.down) = (info, slots, None));
+        self.state.send_modify(|state| {
+            state.info = info;
+            state.slots = slots;
+            state.down = None;
+        });
         if !was_down {
             return;
         }
@@ -75,6 +80,11 @@ impl Publisher {
                 _ => {}
             }
         }
+    }
+
+    /// The reader has one more slot than it had.
+    pub(super) fn add_slot(&self) {
+        self.state.send_modify(|state| state.slots.push(SlotState::default()));
     }
 
     pub(super) fn went_down(&self, cause: &Error) {
@@ -178,7 +188,10 @@ impl Publisher {
         }
         let message =
             format!("slot {slot} is claimed by another user of this reader, such as a relay");
-        Err(ErrorKind::Busy.with(message).with_remedy(Remedy::EndOtherClaim))
+        Err(ErrorKind::Busy
+            .with(message)
+            .with_cause(Cause::SlotClaimed)
+            .with_remedy(Remedy::EndOtherClaim))
     }
 
     pub(super) fn take_claim(&self, slot: u8, claim: ClaimState) -> Result<()> {
@@ -199,7 +212,10 @@ impl Publisher {
         }
         self.state.send_if_modified(|state| {
             let is_held = state.claims.get(&slot).is_some_and(|held| held.id == claim);
-            is_held && state.claims.remove(&slot).is_some()
+            if is_held {
+                state.claims.remove(&slot);
+            }
+            is_held
         });
     }
 

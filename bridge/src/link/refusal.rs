@@ -3,7 +3,7 @@
 use secure_msg::KeyIndex;
 use secure_msg::direct::Status;
 
-use crate::error::Answer;
+use crate::error::{Answer, Cause};
 use crate::{Error, ErrorKind, Remedy, Retry};
 
 /// The error for a command that the reader answered with `status`, on a link that has proved `key`.
@@ -17,6 +17,7 @@ pub(crate) fn reader_refusal(status: Status, key: Option<KeyIndex>) -> Error {
         (Status::DENIED | Status::AUTHENTICATION | Status::LOCKED, None) => {
             refusal(": it needs a key")
                 .with_retry(Retry::Useless)
+                .with_cause(Cause::NoReaderKey)
                 .with_remedy(Remedy::GiveReaderKey)
         }
         (Status::DENIED | Status::AUTHENTICATION, Some(KeyIndex::User)) => {

@@ -53,7 +53,7 @@ pub(crate) struct Reply {
     pub(crate) data: Vec<u8>,
     /// After `PowerOn`, what later requests name the card by.
     pub(crate) card: Id,
-    /// After `PowerOn`, the card's stay in the slot.
+    /// After `PowerOn`, the card's insertion.
     pub(crate) insertion: Option<Id>,
 }
 

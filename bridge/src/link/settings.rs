@@ -6,6 +6,7 @@ use std::time::Duration;
 use secure_msg::{Key, KeyIndex, Protocol};
 
 use super::observer::Observer;
+use crate::retry::Goal;
 use crate::transport::settings::TransportSettings;
 
 #[derive(Debug, Clone)]
@@ -19,10 +20,24 @@ pub(crate) struct LinkSettings {
     pub(crate) allow_plain: bool,
     pub(crate) keepalive: Option<Duration>,
     pub(crate) reconnect: bool,
+    /// Whether the first session waits for a reader that is not there.
+    pub(crate) waits: bool,
     pub(crate) only_slot: Option<u8>,
     /// Whether the connector can make more than one transport.
     pub(crate) can_reopen: bool,
     pub(crate) observer: Option<Arc<dyn Observer>>,
+}
+
+impl LinkSettings {
+    pub(super) fn first_goal(&self) -> Goal {
+        if self.waits && self.can_reopen {
+            Goal::AwaitedSession
+        } else if self.reconnect {
+            Goal::FirstSession
+        } else {
+            Goal::OnlySession
+        }
+    }
 }
 
 impl Default for LinkSettings {
@@ -36,6 +51,7 @@ impl Default for LinkSettings {
             allow_plain: false,
             keepalive: Some(Duration::from_secs(5)),
             reconnect: false,
+            waits: false,
             only_slot: None,
             can_reopen: true,
             observer: None,

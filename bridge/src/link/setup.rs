@@ -8,6 +8,8 @@ use super::connection::{Connection, Obstacle};
 use super::info::{LinkInfo, Protection};
 use super::publisher::Publisher;
 use super::settings::LinkSettings;
+use crate::error::Cause;
+use crate::retry::KeyOutcome;
 use crate::transport::interface::Connector;
 use crate::transport::wire::Wire;
 use crate::{Error, ErrorKind, Remedy, Result, Retry};
@@ -35,7 +37,8 @@ impl Opened {
             return Err(cause.of_link());
         }
         self.connection.drop_ccid();
-        (self.info.slots, self.cards) = (Err(cause), Vec::new());
+        self.info.slots = Err(cause);
+        self.cards.clear();
         Ok(self)
     }
 }
@@ -51,40 +54,58 @@ enum Approach {
 
 /// Starts one session of a link.
 pub(super) struct Setup<'a> {
-    pub(super) connector: &'a dyn Connector,
-    pub(super) settings: &'a LinkSettings,
-    pub(super) publisher: &'a Publisher,
+    connector: &'a dyn Connector,
+    settings: &'a LinkSettings,
+    publisher: &'a Publisher,
+    /// What stood in the way of the last attempt.
+    obstacle: Option<Obstacle>,
+    key_outcome: KeyOutcome,
 }
 
-impl Setup<'_> {
+impl<'a> Setup<'a> {
+    pub(super) fn new(
+        connector: &'a dyn Connector,
+        settings: &'a LinkSettings,
+        publisher: &'a Publisher,
+    ) -> Self {
+        Self { connector, settings, publisher, obstacle: None, key_outcome: KeyOutcome::NothingNew }
+    }
+
     /// Reaches the reader and authenticates. Nothing is published yet.
-    pub(super) async fn open(&self) -> Result<Opened> {
-        let (usual, obstacle) = self.attempt(Approach::Usual).await;
-        match (usual, obstacle.filter(|_| self.settings.can_reopen)) {
+    pub(super) async fn open(&mut self) -> Result<Opened> {
+        let usual = self.attempt(Approach::Usual).await;
+        if !self.settings.can_reopen {
+            return usual;
+        }
+        match (usual, self.obstacle) {
             (Ok(usual), Some(Obstacle::OneSession)) => self.try_ccid_alone(usual).await,
             (usual, Some(Obstacle::SealedCcid)) => self.try_unsealed(usual).await,
             (usual, _) => usual,
         }
     }
 
-    async fn try_ccid_alone(&self, mut usual: Opened) -> Result<Opened> {
+    pub(super) fn key_outcome(&self) -> KeyOutcome {
+        self.key_outcome
+    }
+
+    async fn try_ccid_alone(&mut self, mut usual: Opened) -> Result<Opened> {
         if !usual.info.capabilities.seals_ccid && !self.settings.allow_plain {
             return usual.without_ccid(one_unsealed_session()).await;
         }
         usual.connection.wire.reset().await;
         usual.connection.close().await;
-        match self.attempt(Approach::CcidAlone).await.0 {
+        match self.attempt(Approach::CcidAlone).await {
             Ok(opened) => {
                 tracing::debug!("the reader has one session at a time, so CCID carries everything");
                 Ok(opened)
             }
-            Err(_) => self.attempt(Approach::Usual).await.0,
+            Err(_) => self.attempt(Approach::Usual).await,
         }
     }
 
     /// A reader that does seal refuses the plain command of this approach, so noise is not mistaken
     /// for the habit.
-    async fn try_unsealed(&self, usual: Result<Opened>) -> Result<Opened> {
+    async fn try_unsealed(&mut self, usual: Result<Opened>) -> Result<Opened> {
         let first_error = match usual {
             Ok(usual) => {
                 usual.connection.close().await;
@@ -92,11 +113,10 @@ impl Setup<'_> {
             }
             Err(error) => Some(error),
         };
-        let (opened, first_error) =
-            match (self.attempt(Approach::UnsealedCcid).await.0, first_error) {
-                (Ok(opened), first_error) => (opened, first_error),
-                (Err(error), first_error) => return Err(first_error.unwrap_or(error)),
-            };
+        let opened = match self.attempt(Approach::UnsealedCcid).await {
+            Ok(opened) => opened,
+            Err(error) => return Err(first_error.unwrap_or(error)),
+        };
         match (&opened.info.slots, first_error) {
             (Err(_), Some(first_error)) => opened.without_ccid(first_error).await,
             _ if self.settings.allow_plain => {
@@ -113,30 +133,41 @@ impl Setup<'_> {
         }
     }
 
-    async fn attempt(&self, approach: Approach) -> (Result<Opened>, Option<Obstacle>) {
+    /// A reader that keeps an earlier host's session gets one reset of its port, and a second try.
+    async fn attempt(&mut self, approach: Approach) -> Result<Opened> {
         let mut may_reset = self.settings.can_reopen;
         loop {
-            let wire = match Wire::connect(self.connector, &self.settings.transport).await {
-                Ok(wire) => wire,
-                Err(error) => return (Err(error.of_link()), None),
-            };
+            self.obstacle = None;
+            let wire = Wire::connect(self.connector, &self.settings.transport).await;
+            let wire = wire.map_err(Error::of_link)?;
             let mut connection = Connection::new(wire, self.settings, self.publisher.clone());
             let started = connection.start(self.settings, approach).await;
-            let obstacle = connection.obstacle;
+            self.obstacle = connection.obstacle;
+            if self.key_outcome != KeyOutcome::Proved {
+                self.key_outcome = connection.key_outcome;
+            }
             let error = match started {
-                Ok((info, cards)) => return (Ok(Opened { connection, info, cards }), obstacle),
+                Ok((info, cards)) => return Ok(Opened { connection, info, cards }),
                 Err(error) => error.before_sending().of_link(),
             };
-            let is_stuck = obstacle == Some(Obstacle::KeptSession);
-            let was_reset =
-                is_stuck && std::mem::take(&mut may_reset) && connection.wire.reset().await;
+            let mut was_reset = false;
+            if self.obstacle == Some(Obstacle::KeptSession) && may_reset {
+                may_reset = false;
+                was_reset = connection.wire.reset().await;
+            }
             connection.close().await;
             if !was_reset {
-                return (Err(error), obstacle);
+                return Err(error);
             }
             tracing::debug!("the reader's port has been reset, to end an earlier session");
         }
     }
+}
+
+/// What a session has found out about the slots. It can go on without them.
+enum Slots {
+    Found(Vec<Icc>),
+    Missing(Error),
 }
 
 impl Connection {
@@ -154,20 +185,18 @@ impl Connection {
             self.prove_event_chain().await?;
         }
         self.slots = self.control;
-        let cards = match self.find_cards().await {
-            Err(error)
-                if self.control == Protocol::Direct
-                    && only.is_none()
-                    && may_lack_class_cc(&error) =>
-            {
+        let may_add_ccid = self.control == Protocol::Direct && only.is_none();
+        let found = match self.find_cards().await {
+            Ok(cards) => Slots::Found(cards),
+            Err(error) if may_add_ccid && may_lack_class_cc(&error) => {
                 self.add_ccid(settings, error).await?
             }
             Err(error) if error.ends_session() => return Err(error),
-            cards => cards,
+            Err(error) => Slots::Missing(error),
         };
-        let slots = match &cards {
-            Ok(_) => Ok((self.slots, self.protection(self.slots))),
-            Err(error) => Err(error.clone().before_sending()),
+        let (slots, cards) = match found {
+            Slots::Found(cards) => (Ok((self.slots, self.protection(self.slots))), cards),
+            Slots::Missing(error) => (Err(error.before_sending()), Vec::new()),
         };
         let capabilities = self.wire.capabilities.clone();
         let info = LinkInfo {
@@ -178,7 +207,7 @@ impl Connection {
             allows_plain: settings.allow_plain || capabilities.ordinary,
             capabilities,
         };
-        Ok((info, cards.unwrap_or_default()))
+        Ok((info, cards))
     }
 
     async fn open_first_protocol(
@@ -190,6 +219,8 @@ impl Connection {
         let may_fall_back = only.is_none() && offered.direct && offered.ccid;
         let first = only.unwrap_or(if offered.direct { Protocol::Direct } else { Protocol::Ccid });
         match self.open_protocol(first, settings).await {
+            // The reader has answered on Direct, so the key is not risked a second time on CCID.
+            Err(error) if self.key_outcome == KeyOutcome::Unanswered => Err(error),
             // TCP does not tell which protocols are behind it.
             Err(silent) if may_fall_back && silent.kind() == ErrorKind::Timeout => {
                 match self.open_protocol(Protocol::Ccid, settings).await {
@@ -206,7 +237,8 @@ impl Connection {
         let mut first = self.insist_on_status(self.only_slot.unwrap_or(0)).await;
         let is_missing =
             first.as_ref().is_err_and(|error| error.ccid_error() == Some(ccid::error::BAD_SLOT));
-        if is_missing && self.only_slot.take().is_some() {
+        if is_missing && self.only_slot.is_some() {
+            self.only_slot = None;
             first = self.insist_on_status(0).await;
         }
         let is_sealed_ccid =
@@ -220,20 +252,16 @@ impl Connection {
         self.read_slots(first?).await
     }
 
-    /// Opens CCID beside Direct, for the slots. The inner error is CCID's, and costs only the slots.
-    async fn add_ccid(
-        &mut self,
-        settings: &LinkSettings,
-        refusal_of_cc: Error,
-    ) -> Result<Result<Vec<Icc>>> {
+    /// Opens CCID beside Direct, for the slots. An error ends the session.
+    async fn add_ccid(&mut self, settings: &LinkSettings, refusal_of_cc: Error) -> Result<Slots> {
         self.slots = Protocol::Ccid;
         let error = match self.open_protocol(Protocol::Ccid, settings).await {
             Ok(()) => match self.find_cards_beside_direct(settings).await {
-                Ok(cards) => return Ok(Ok(cards)),
+                Ok(cards) => return Ok(Slots::Found(cards)),
                 Err(error) if self.control == Protocol::Ccid => return Err(error),
                 Err(error) => error,
             },
-            Err(error) if error.remedy() == Some(Remedy::UseCcidAlone) => {
+            Err(error) if error.has_cause(Cause::OneSessionOnly) => {
                 self.obstacle = Some(Obstacle::OneSession);
                 error
             }
@@ -241,7 +269,7 @@ impl Connection {
             Err(error) if error.kind() == ErrorKind::KeyRefused => ErrorKind::Protocol
                 .with("CCID refused the key that Direct has taken")
                 .caused_by(error),
-            Err(_) if refusal_of_cc.remedy() == Some(Remedy::GiveReaderKey) => refusal_of_cc,
+            Err(_) if refusal_of_cc.has_cause(Cause::NoReaderKey) => refusal_of_cc,
             Err(error) => self.explain_missing_ccid(error).await,
         };
         self.drop_ccid();
@@ -249,7 +277,7 @@ impl Connection {
             self.open_protocol(Protocol::Direct, settings).await?;
             self.prove_event_chain().await?;
         }
-        Ok(Err(error))
+        Ok(Slots::Missing(error))
     }
 
     /// On some readers CCID's authentication has ended Direct's session.
@@ -270,7 +298,8 @@ impl Connection {
     }
 
     fn drop_ccid(&mut self) {
-        (self.slots, self.channels[Protocol::Ccid as usize]) = (Protocol::Direct, None);
+        self.slots = Protocol::Direct;
+        self.channels[Protocol::Ccid as usize] = None;
     }
 
     async fn explain_missing_ccid(&mut self, error: Error) -> Error {

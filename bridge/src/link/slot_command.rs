@@ -6,7 +6,7 @@ use secure_msg::ccid::{self, Icc, Outcome, block, error, kind};
 use secure_msg::direct::{Status, class};
 
 use super::connection::{Connection, malformed};
-use crate::error::Answer;
+use crate::error::{Answer, Cause};
 use crate::{Error, ErrorKind, Remedy, Result, Retry};
 
 /// The longest response APDU.
@@ -59,7 +59,8 @@ impl Connection {
                 _ => return Err(no_answer()),
             }
             answer.data.extend(next.data);
-            (answer.icc, answer.block) = (next.icc, next.block);
+            answer.icc = next.icc;
+            answer.block = next.block;
         }
         Ok(answer)
     }
@@ -88,6 +89,7 @@ impl Connection {
                     ErrorKind::Unsupported.with("the reader has no APDU class (CC) on Direct");
                 Err(error
                     .answered(Answer::Reader(status.0))
+                    .with_cause(Cause::NoClassCc)
                     .with_remedy(Remedy::UseCcid)
                     .after_sending())
             }
@@ -126,7 +128,10 @@ impl Connection {
 
 fn needs_key() -> Error {
     let error = ErrorKind::Refused.with("the reader lets no host at its cards without a key");
-    error.with_retry(Retry::Useless).with_remedy(Remedy::GiveReaderKey)
+    error
+        .with_retry(Retry::Useless)
+        .with_cause(Cause::NoReaderKey)
+        .with_remedy(Remedy::GiveReaderKey)
 }
 
 fn no_answer() -> Error {

@@ -1,11 +1,9 @@
 //! The slots: their status, their power, and the APDUs for their cards.
 
-use std::time::Duration;
-
 use secure_msg::Protocol;
 use secure_msg::ccid::{Icc, Outcome, error, kind};
 use secure_msg::direct::{CC_OVERHEAD, Status, class, control, item};
-use tokio::time::sleep;
+use tokio::time::{Instant, sleep_until};
 
 use super::connection::Connection;
 use super::event::Event;
@@ -13,14 +11,12 @@ use super::notifications::{Movement, Question};
 use super::request::PowerMode;
 use super::slot_command::SlotAnswer;
 use super::state::{Id, Power, PoweredCard};
-use crate::{Error, ErrorKind, Remedy, Result, Retry};
+use crate::error::Cause;
+use crate::retry::{Decision, Failure, Goal, Retries, SLOT_COMMAND_TRIES};
+use crate::{Error, ErrorKind, Result, Retry};
 
 /// How far slots are probed on a reader that does not tell how many it has.
 const MAX_PROBED: u8 = 16;
-/// How often a status or a change of power is tried before its failure is reported. Unlike an APDU,
-/// these do no harm when they run twice.
-const TRIES: u32 = 3;
-const PAUSE_BETWEEN_TRIES: Duration = Duration::from_millis(20);
 /// `bError` values of the vendor's firmware: the card was removed, and it was powered down.
 const VENDOR_CARD_LOST: [u8; 2] = [0xC1, 0xC2];
 
@@ -60,14 +56,29 @@ impl Connection {
         }
     }
 
+    /// Publishes the slots that the reader has gained. Their status is asked for as a chore.
+    pub(super) async fn add_new_slots(&mut self) -> Result<()> {
+        self.notifications.has_unknown_slots = false;
+        let known = self.publisher.read(|state| state.slots.len());
+        if self.only_slot.is_some() || known == 0 {
+            return Ok(());
+        }
+        let count = self.ask_slot_count().await?.unwrap_or(0);
+        for slot in (0..count).skip(known) {
+            self.publisher.add_slot();
+            self.notifications.ask(slot, Question::Routine);
+        }
+        Ok(())
+    }
+
     pub(super) async fn insist_on_status(&mut self, slot: u8) -> Result<Icc> {
-        for _ in 1..TRIES {
+        let mut retries = Retries::new(Goal::SlotCommand);
+        loop {
             match self.ask_status(slot).await {
-                Err(error) if may_pass(&error) => sleep(PAUSE_BETWEEN_TRIES).await,
+                Err(error) if may_pass(&error) => pause_after(error, &mut retries).await?,
                 result => return result,
             }
         }
-        self.ask_status(slot).await
     }
 
     async fn ask_status(&mut self, slot: u8) -> Result<Icc> {
@@ -115,7 +126,7 @@ impl Connection {
         {
             return Ok(card);
         }
-        for _ in 0..TRIES {
+        for _ in 0..SLOT_COMMAND_TRIES {
             let atr = self.power_cycle(slot).await.map_err(|error| match error.kind() {
                 ErrorKind::CardRemoved => no_card(slot),
                 _ => error.before_sending(),
@@ -145,17 +156,17 @@ impl Connection {
     }
 
     pub(super) async fn insist_on_power_off(&mut self, slot: u8) -> Result<()> {
-        for _ in 1..TRIES {
-            match self.power_off(slot).await {
-                Err(error)
-                    if !error.ends_session() && self.publisher.power(slot) == Power::Abandoned =>
-                {
-                    sleep(PAUSE_BETWEEN_TRIES).await
+        let mut retries = Retries::new(Goal::SlotCommand);
+        loop {
+            let result = self.power_off(slot).await;
+            let is_still_owed = self.publisher.power(slot) == Power::Abandoned;
+            match result {
+                Err(error) if is_still_owed && !error.ends_session() => {
+                    pause_after(error, &mut retries).await?
                 }
                 result => return result,
             }
         }
-        self.power_off(slot).await
     }
 
     /// After an error the card is still owed its power-off, unless this host may not touch it.
@@ -182,7 +193,7 @@ impl Connection {
                 Ok(())
             }
             Err(error) => {
-                if error.remedy() == Some(Remedy::GiveReaderKey) {
+                if error.has_cause(Cause::NoReaderKey) {
                     self.publisher.set_power(slot, Power::Off);
                 }
                 Err(error)
@@ -246,6 +257,15 @@ impl Connection {
         }
         Err(error)
     }
+}
+
+/// Waits until it is time for another try, or returns the error if there is none.
+async fn pause_after(error: Error, retries: &mut Retries) -> Result<()> {
+    let Decision::TryAt(time) = retries.handle_failure(Failure::of(&error), Instant::now()) else {
+        return Err(error);
+    };
+    sleep_until(time).await;
+    Ok(())
 }
 
 fn may_pass(error: &Error) -> bool {

@@ -25,7 +25,7 @@ impl State {
 
 #[derive(Clone, Default)]
 pub(crate) struct SlotState {
-    /// Names the card's stay in the slot. It changes at any sign that this may be another card.
+    /// Names the time that this card spends in the slot. It changes at any sign that this may be another card.
     pub(crate) insertion: Option<Id>,
     /// How often the reader has vouched that a card left. A lost link or a notification that is not
     /// sealed changes `insertion` and not this.
@@ -96,5 +96,10 @@ impl Id {
     pub(crate) fn unique() -> Self {
         static NEXT: AtomicU64 = AtomicU64::new(1);
         Self(NEXT.fetch_add(1, Ordering::Relaxed))
+    }
+
+    #[cfg(all(unix, feature = "driver"))]
+    pub(crate) fn number(self) -> u64 {
+        self.0
     }
 }

@@ -59,20 +59,32 @@ struct Inbox {
     closing: watch::Receiver<bool>,
 }
 
+/// Why a session has ended.
+enum End {
+    /// The link is no longer wanted.
+    Closed,
+    Broke(Error),
+}
+
 impl Link {
     async fn run(mut self, mut connection: Connection) {
         let publisher = self.opener.publisher.clone();
-        let end = loop {
-            let broken = self.serve(&mut connection).await.err();
-            let is_wanted = broken.is_some() && !*self.inbox.closing.borrow();
-            let cause =
-                broken.filter(|_| is_wanted).unwrap_or_else(closed).before_sending().of_link();
+        let last_cause = loop {
+            let end = match self.serve(&mut connection).await {
+                Err(error) if !*self.inbox.closing.borrow() => End::Broke(error),
+                _ => End::Closed,
+            };
+            let End::Broke(error) = end else {
+                let cause = closed().of_link();
+                publisher.went_down(&cause);
+                connection.close().await;
+                break cause;
+            };
+            let cause = error.before_sending().of_link();
             publisher.went_down(&cause);
-            if is_wanted {
-                publisher.announce(Event::Disconnected(cause.clone()));
-            }
+            publisher.announce(Event::Disconnected(cause.clone()));
             connection.close().await;
-            if !is_wanted || !self.opener.settings.reconnect {
+            if !self.opener.settings.reconnect {
                 break cause;
             }
             tracing::warn!("the link is down: {cause}; reconnecting");
@@ -82,20 +94,21 @@ impl Link {
             };
             match reopened {
                 Ok(next) => connection = next,
-                Err(end) => {
-                    publisher.went_down(&end);
-                    publisher.announce(Event::Disconnected(end));
+                // No session is opened to clean up, since that would send the key once more.
+                Err(cause) => {
+                    publisher.went_down(&cause);
+                    publisher.announce(Event::Disconnected(cause));
                     return;
                 }
             }
             tracing::info!("the link is up again");
         };
-        publisher.went_down(&end);
+        publisher.went_down(&last_cause);
         let mut clean_up = pin!(self.opener.power_off_abandoned());
         tokio::select! {
             biased;
             () = &mut clean_up => {}
-            () = self.inbox.refuse_until_closed(&end, &publisher) => clean_up.await,
+            () = self.inbox.refuse_until_closed(&last_cause, &publisher) => clean_up.await,
         }
     }
 
@@ -203,7 +216,8 @@ async fn run_request(connection: &mut Connection, request: Request) -> Result<Re
     match request {
         Request::Instruction { class, code, data } => {
             let (status, data) = connection.callers_instruction(class, code, &data).await?;
-            (reply.status, reply.data) = (status.0, data);
+            reply.status = status.0;
+            reply.data = data;
         }
         Request::Claim { slot, claim } => {
             connection.check_slot(slot)?;
@@ -217,7 +231,8 @@ async fn run_request(connection: &mut Connection, request: Request) -> Result<Re
         }
         Request::PowerOn { slot, claim, mode } => {
             let card = connection.power_on(slot, claim, mode).await?;
-            (reply.card, reply.data) = (card.id, card.atr.to_vec());
+            reply.card = card.id;
+            reply.data = card.atr.to_vec();
             reply.insertion = connection.publisher.read(|state| state.slot(slot)?.insertion);
         }
         Request::PowerOff { slot, card } => {

@@ -57,11 +57,18 @@ impl Options {
 
     /// Connects and authenticates again when the session ends. No command is sent again.
     ///
-    /// The first session is then tried again too, if a spoiled frame could explain its failure. Such
-    /// a link believes that its key is refused only the second time in a row, or the third once the
-    /// key has worked.
+    /// The first session is then tried again too, if a spoiled frame could explain its failure. The link
+    /// ends when the reader has refused a new key twice. Once the key has worked, the link sends it at
+    /// most three more times until it works again.
     pub fn reconnect(mut self, reconnect: bool) -> Self {
         self.link.reconnect = reconnect;
+        self
+    }
+
+    /// Has the opening wait, however long, for a reader that is missing, silent or busy. A refused key
+    /// or a wrong argument still ends it.
+    pub fn wait(mut self, wait: bool) -> Self {
+        self.link.waits = wait;
         self
     }
 

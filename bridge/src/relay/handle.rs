@@ -3,17 +3,23 @@
 use std::sync::Arc;
 
 use futures_util::future::join_all;
-use tokio::sync::Notify;
+use tokio::sync::oneshot;
 use tokio::task::JoinSet;
 
-use super::cards::lease::Phase;
 use super::cards::pool::Pool;
-use super::cards::worker::{SlotWorker, is_refusal};
-use super::options::{RelayOptions, Role};
+use super::cards::worker::SlotWorker;
+use super::options::{RelayOptions, Role, SlotChoices};
 use super::report::Name;
 use crate::card::tls_se::check_channel;
 use crate::reader::handle::Reader;
-use crate::{Error, ErrorKind, Remedy, Result};
+use crate::retry::Failure;
+use crate::service::admission::Admission;
+use crate::service::readers::Readers;
+use crate::service::stop::Phase;
+use crate::{Error, ErrorKind, Result};
+
+/// How many connections may have sent no ClientHello yet.
+pub(crate) const MAX_NEWCOMERS: usize = 3072;
 
 /// The TLS-SE cards of some readers, and the sessions that wait for them. Clones share them.
 #[derive(Clone)]
@@ -22,11 +28,8 @@ pub struct Relay(pub(crate) Arc<Shared>);
 pub(crate) struct Shared {
     pub(crate) pool: Arc<Pool>,
     pub(crate) options: Arc<RelayOptions>,
-    /// Each notification ends the oldest connection that has sent no ClientHello.
-    pub(crate) crowded: Notify,
-    readers: Vec<Reader>,
-    /// Dropping these tasks ends their claims, which powers the cards off.
-    _tasks: JoinSet<()>,
+    pub(crate) admission: Admission,
+    readers: Readers,
 }
 
 impl Relay {
@@ -39,53 +42,107 @@ impl Relay {
     /// [`Usage`](crate::ErrorKind::Usage) for wrong options. If every slot holds a card that does
     /// not fit, it gives the first card's error.
     pub async fn start(readers: &[Reader], options: RelayOptions) -> Result<Self> {
-        if let Some(secure) = &options.secure {
-            check_channel(secure)?;
+        let relay = Self::without_readers(options)?;
+        let options = &relay.0.options;
+        if let Some(((reader, _), _)) =
+            options.names.iter().find(|((reader, _), _)| *reader >= readers.len())
+        {
+            return Err(
+                ErrorKind::Usage.with(format!("there is no reader {reader}: they count from 0"))
+            );
         }
-        for &((reader, slot), _) in &options.names {
-            readers
-                .get(reader)
-                .ok_or_else(|| {
-                    ErrorKind::Usage.with(format!("there is no reader {reader}: they count from 0"))
-                })?
-                .slot(slot)?;
-        }
-        let options = Arc::new(options);
-        let pool = Arc::new(Pool::new(options.clone()));
-        let (mut tasks, mut first_looks) = (JoinSet::new(), Vec::new());
+        let looking = relay.0.pool.begin_first_looks();
+        let mut first_looks = Vec::new();
         for (number, reader) in readers.iter().enumerate() {
-            reader.link().check_apdus()?;
-            let slots = match options.slot.map(|slot| reader.slot(slot)) {
-                Some(slot) if options.role == Role::Client => vec![slot?],
-                Some(Err(error)) if number == 0 => return Err(error),
-                _ => reader.slots()?,
-            };
-            for slot in slots {
-                let (worker, first_look) = SlotWorker::new(pool.clone(), number, slot);
-                tasks.spawn(worker.run());
-                first_looks.push(first_look);
-            }
-            if readers.len() > 1 {
-                tasks.spawn(log_loss(number, reader.clone()));
-            }
+            first_looks.extend(relay.start_workers(number, reader, options.choices_for(number))?);
         }
         let slots = first_looks.len();
-        let failures: Vec<Error> = join_all(first_looks).await.into_iter().flatten().collect();
+        let failures = failures_of(first_looks).await;
         if failures.len() == slots {
-            tasks.shutdown().await;
+            relay.0.readers.shut_down().await;
             let none = || ErrorKind::Usage.with("the relay was given no slot");
             return Err(failures.into_iter().next().unwrap_or_else(none));
         }
-        for failure in failures {
-            if is_refusal(&failure) || failure.remedy() == Some(Remedy::EndOtherClaim) {
-                tracing::info!("{failure}");
-            } else {
-                tracing::warn!("{failure}");
-            }
+        failures.iter().for_each(log_failure);
+        drop(looking);
+        Ok(relay)
+    }
+
+    /// A relay that has no card until a reader [joins](Self::add_reader) it.
+    ///
+    /// # Errors
+    ///
+    /// [`Usage`](crate::ErrorKind::Usage) for wrong options.
+    pub fn without_readers(options: RelayOptions) -> Result<Self> {
+        if let Some(secure) = &options.secure {
+            check_channel(secure)?;
         }
-        pool.finish_start();
-        let (crowded, readers) = (Notify::new(), readers.to_vec());
-        Ok(Self(Arc::new(Shared { pool, options, crowded, readers, _tasks: tasks })))
+        let options = Arc::new(options);
+        Ok(Self(Arc::new(Shared {
+            pool: Arc::new(Pool::new(options.clone())),
+            admission: Admission::new(MAX_NEWCOMERS, options.handshake_time),
+            readers: Readers::default(),
+            options,
+        })))
+    }
+
+    /// Takes one more reader, while sessions go on. It returns when each slot has had its first look.
+    /// A card that does not fit is logged, and is no error.
+    ///
+    /// # Errors
+    ///
+    /// [`PlainNotAllowed`](crate::ErrorKind::PlainNotAllowed) if APDUs would travel unciphered, or
+    /// [`Usage`](crate::ErrorKind::Usage) for a `number` that is taken or a slot that the reader lacks.
+    pub async fn add_reader(
+        &self,
+        number: usize,
+        reader: &Reader,
+        mut choices: SlotChoices,
+    ) -> Result<()> {
+        let general = self.0.options.choices_for(number);
+        choices.slot = choices.slot.or(general.slot);
+        choices.names.extend(general.names);
+        let _looking = self.0.pool.begin_first_looks();
+        let first_looks = self.start_workers(number, reader, choices)?;
+        failures_of(first_looks).await.iter().for_each(log_failure);
+        Ok(())
+    }
+
+    fn start_workers(
+        &self,
+        number: usize,
+        reader: &Reader,
+        choices: SlotChoices,
+    ) -> Result<Vec<oneshot::Receiver<Error>>> {
+        let Shared { pool, options, readers, .. } = &*self.0;
+        for &(slot, _) in &choices.names {
+            reader.slot(slot)?;
+        }
+        reader.link().check_apdus()?;
+        let only_slot = choices.slot.filter(|_| options.role == Role::Client);
+        let slots = match only_slot {
+            Some(slot) => vec![reader.slot(slot)?],
+            None => reader.slots()?,
+        };
+        if let (Role::Server, 0, Some(slot)) = (options.role, number, choices.slot) {
+            pool.set_default_slot((0, reader.slot(slot)?.number()));
+        }
+        readers.add(number, reader, move |cause| {
+            tracing::error!(
+                "reader {number} is out of service until the relay is restarted: {cause}"
+            );
+        })?;
+        if only_slot.is_none() {
+            readers.spawn(serve_new_slots(pool.clone(), number, reader.clone(), slots.len()));
+        }
+        let mut first_looks = Vec::new();
+        for slot in slots {
+            let name = choices.name_of(slot.number());
+            let mut worker = SlotWorker::new(pool.clone(), number, slot, name);
+            first_looks.push(worker.watch_first_look());
+            readers.spawn(worker.run());
+        }
+        Ok(first_looks)
     }
 
     /// The names that cards have had, in the order of their slots.
@@ -101,18 +158,42 @@ impl Relay {
             (None, Role::Server) => self.names().iter().any(|name| name.cards > 0),
             _ => pool.has_card_for(name.map(str::to_lowercase).as_deref()),
         };
-        has_card && *pool.phase.borrow() == Phase::Serving
+        has_card && pool.stop.phase() == Phase::Serving
+    }
+
+    /// Waits until a session that asks for no name would get a card.
+    pub async fn wait_for_card(&self) {
+        self.0.pool.wait_for_default_card().await;
     }
 
     /// Waits until no card can ever serve again, as every reader has ended for good. It returns
     /// the first reader's cause.
     pub async fn failed(&self) -> Error {
-        join_all(self.0.readers.iter().map(Reader::closed)).await.swap_remove(0)
+        self.0.readers.all_ended().await
     }
 }
 
-/// The relay goes on with its other readers, so nothing else would tell.
-async fn log_loss(number: usize, reader: Reader) {
-    let cause = reader.closed().await;
-    tracing::error!("reader {number} is out of service until the relay is restarted: {cause}");
+async fn failures_of(first_looks: Vec<oneshot::Receiver<Error>>) -> Vec<Error> {
+    join_all(first_looks).await.into_iter().flatten().collect()
+}
+
+/// A card that is meant for something else, or is in other hands, is no cause for a warning.
+fn log_failure(error: &Error) {
+    match Failure::of(error) {
+        Failure::CardRefusal | Failure::Claimed => tracing::info!("{error}"),
+        _ => tracing::warn!("{error}"),
+    }
+}
+
+/// Starts a worker for each slot that the reader gains after its first `known`.
+async fn serve_new_slots(pool: Arc<Pool>, number: usize, reader: Reader, known: usize) {
+    if reader.link().only_slot.is_some() {
+        return;
+    }
+    let mut workers = JoinSet::new();
+    for slot in (0..=u8::MAX).skip(known) {
+        let Ok(slot) = reader.wait_for_slot(slot).await else { break };
+        workers.spawn(SlotWorker::new(pool.clone(), number, slot, None).run());
+    }
+    workers.join_all().await;
 }

@@ -1,19 +1,20 @@
 //! A relay's figures for Prometheus, and its readiness for a load balancer.
 
-use std::collections::{BTreeMap, VecDeque};
-use std::sync::{Arc, Mutex, PoisonError};
+use std::collections::BTreeMap;
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::{TcpListener, TcpStream};
-use tokio::task::{AbortHandle, JoinSet};
-use tokio::time::{sleep, timeout};
 
 use super::handle::Relay;
 use super::report::Report;
+use crate::service::admission::Admission;
+use crate::service::listener::{Connection, Listener};
+use crate::system::lock;
 
 /// One more connection ends the oldest, so that idle ones shut nobody out.
-const MAX_CONNECTIONS: usize = 256;
+const MAX_SCRAPES: usize = 256;
 const SCRAPE_TIME: Duration = Duration::from_secs(5);
 const MAX_REQUEST: u64 = 16 * 1024;
 
@@ -45,7 +46,7 @@ impl Metrics {
         let name = name_label(report.name.as_deref().unwrap_or_default());
         let end =
             report.error.as_ref().map_or("Closed".into(), |error| format!("{:?}", error.kind()));
-        let mut series = self.0.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut series = lock(&self.0);
         *series
             .entry(("sessions_total", format!("{name},end=\"{}\"", end.to_lowercase())))
             .or_default() += 1.0;
@@ -60,7 +61,7 @@ impl Metrics {
     }
 
     fn render(&self, relay: &Relay) -> String {
-        let mut series = self.0.lock().unwrap_or_else(PoisonError::into_inner).clone();
+        let mut series = lock(&self.0).clone();
         for name in relay.names() {
             series.insert(("cards", name_label(&name.name)), name.cards as f64);
             series.insert(("waiting", name_label(&name.name)), name.waiting as f64);
@@ -81,25 +82,17 @@ impl Metrics {
     /// `/ready` gets status 200 while the relay [is ready](Relay::is_ready), and else 503.
     /// `/ready/NAME` asks the same for one name. Any other path gets the figures.
     pub async fn serve(self, listener: TcpListener, relay: Relay) {
-        let (mut tasks, mut by_age) = (JoinSet::new(), VecDeque::<AbortHandle>::new());
-        loop {
-            let Ok((socket, _)) = listener.accept().await else {
-                sleep(Duration::from_millis(100)).await;
-                continue;
-            };
-            while tasks.try_join_next().is_some() {}
-            by_age.retain(|task| !task.is_finished());
-            if by_age.len() == MAX_CONNECTIONS
-                && let Some(oldest) = by_age.pop_front()
-            {
-                oldest.abort();
-            }
-            by_age.push_back(
-                tasks.spawn(timeout(SCRAPE_TIME, self.clone().answer(socket, relay.clone()))),
-            );
-            // A request that has arrived is answered before a flood can displace it.
-            tokio::task::yield_now().await;
-        }
+        let listener = Listener {
+            port: listener,
+            admission: Admission::new(MAX_SCRAPES, SCRAPE_TIME),
+            max_connections: 2 * MAX_SCRAPES,
+        };
+        // A scrape is so short that it stays a newcomer to its end.
+        let handle = |Connection { socket, newcomer, .. }| {
+            let answer = self.clone().answer(socket, relay.clone());
+            async move { drop(newcomer.unless_dismissed(answer).await) }
+        };
+        listener.run(handle).await;
     }
 
     async fn answer(self, mut socket: TcpStream, relay: Relay) -> std::io::Result<()> {

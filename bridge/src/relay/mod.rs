@@ -24,5 +24,5 @@ mod tls;
 pub use handle::Relay;
 #[cfg(feature = "metrics")]
 pub use metrics::Metrics;
-pub use options::RelayOptions;
+pub use options::{RelayOptions, SlotChoices};
 pub use report::{Name, Report};

@@ -152,8 +152,11 @@ impl RelayOptions {
         Self { on_report: Some(Arc::new(hook)), ..self }
     }
 
-    pub(crate) fn name_of(&self, slot: (usize, u8)) -> Option<String> {
-        self.names.iter().find(|(named, _)| *named == slot).map(|(_, name)| name.clone())
+    /// What these options say of the slots of one reader.
+    pub(crate) fn choices_for(&self, reader: usize) -> SlotChoices {
+        let own = self.names.iter().filter(|((number, _), _)| *number == reader);
+        let names = own.map(|((_, slot), name)| (*slot, name.clone())).collect();
+        SlotChoices { slot: self.slot, names }
     }
 
     pub(crate) fn target(&self, card: &str) -> Option<&str> {
@@ -165,5 +168,33 @@ impl RelayOptions {
 impl fmt::Debug for RelayOptions {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("RelayOptions").field("targets", &self.targets).finish_non_exhaustive()
+    }
+}
+
+/// The choices for the slots of a reader that [joins](super::Relay::add_reader) a relay. They stand
+/// in for [`RelayOptions::slot`] and [`RelayOptions::name_slot`], whose numbers may not be known before
+/// the reader is open.
+#[derive(Debug, Clone, Default)]
+#[must_use]
+pub struct SlotChoices {
+    pub(crate) slot: Option<u8>,
+    /// The first that fits counts.
+    pub(crate) names: Vec<(u8, String)>,
+}
+
+impl SlotChoices {
+    /// As [`RelayOptions::slot`].
+    pub fn slot(self, slot: u8) -> Self {
+        Self { slot: Some(slot), ..self }
+    }
+
+    /// As [`RelayOptions::name_slot`].
+    pub fn name_slot(mut self, slot: u8, name: &str) -> Self {
+        self.names.insert(0, (slot, name.to_lowercase()));
+        self
+    }
+
+    pub(crate) fn name_of(&self, slot: u8) -> Option<String> {
+        self.names.iter().find(|(named, _)| *named == slot).map(|(_, name)| name.clone())
     }
 }

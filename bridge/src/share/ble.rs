@@ -4,10 +4,12 @@ use std::time::Duration;
 
 use cardbridge_peripheral::{Description, Happening, Peripheral};
 use secure_msg::{Protocol, Reassembler};
-use tokio::time::{sleep, timeout};
+use tokio::time::{Instant, sleep_until, timeout};
 
 use super::handle::Share;
 use super::host::Host;
+use crate::retry::{Goal, Retries};
+use crate::service::origin::Origin;
 use crate::{ErrorKind, Result};
 
 /// What an advertisement has room for.
@@ -35,7 +37,8 @@ impl Share {
             return Err(ErrorKind::Usage.with(format!("a BLE name has 1 to {MAX_NAME} bytes")));
         }
         let mut description = Description::default();
-        (description.name, description.adapter) = (name.into(), adapter.map(Into::into));
+        description.name = name.into();
+        description.adapter = adapter.map(Into::into);
         description.protocols = vec![Protocol::Direct];
         let first = Peripheral::start(&description).await;
         let mut peripheral = first.map_err(|cause| {
@@ -48,8 +51,9 @@ impl Share {
                 share.serve_centrals(&mut peripheral).await;
                 tracing::warn!("BlueZ no longer advertises the reader; trying on");
                 drop(peripheral);
+                let mut retries = Retries::new(Goal::Radio);
                 peripheral = loop {
-                    sleep(CHECK_INTERVAL).await;
+                    sleep_until(retries.postpone(Instant::now())).await;
                     if let Ok(next) = Peripheral::start(&description).await {
                         break next;
                     }
@@ -68,13 +72,20 @@ impl Share {
                 _ => continue,
             };
             let address = peripheral.host().unwrap_or_default();
-            let mut host = Host::new(self.0.clone(), address.clone(), address.into());
+            let newcomer = self.0.admission.admit(origin_of(&address));
+            let mut host = Host::new(self.0.clone(), address, newcomer);
             let end = converse(&mut host, peripheral, &first).await.err();
             host.set_end(end);
             drop(host);
             peripheral.disconnect().await;
         }
     }
+}
+
+/// BlueZ writes an address as six bytes in hex, with colons.
+fn origin_of(address: &str) -> Origin {
+    let bytes = secure_msg::hex::parse(&address.replace(':', "")).ok();
+    Origin::Bluetooth(bytes.and_then(|bytes| bytes.first_chunk().copied()).unwrap_or_default())
 }
 
 async fn converse(host: &mut Host, peripheral: &mut Peripheral, first: &[u8]) -> Result<()> {
@@ -87,10 +98,10 @@ async fn converse(host: &mut Host, peripheral: &mut Peripheral, first: &[u8]) ->
                 .map_err(|cause| ErrorKind::Protocol.because("its frame is bad", cause))?
         {
             host.tell_of_cards();
-            host.link.handle_command(&mut host.board, Protocol::Direct, &frame);
+            host.link.handle_command(&mut host.view, Protocol::Direct, &frame);
             host.review();
         }
-        for (via, endpoint, frame) in host.board.frames.drain(..) {
+        for (via, endpoint, frame) in host.view.frames.drain(..) {
             peripheral.indicate(via, endpoint, frame);
         }
         let may_read = host.may_send();

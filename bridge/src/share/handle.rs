@@ -1,20 +1,25 @@
 //! The readers that are shared.
 
-use std::sync::Arc;
+use std::sync::{Arc, Mutex, OnceLock};
+use std::time::Duration;
 
-use futures_util::future::join_all;
 use tokio::sync::watch;
-use tokio::task::JoinSet;
 
-use super::door::Door;
 use super::options::ShareOptions;
+use super::wrong_keys::WrongKeys;
 use crate::card::slot::Slot;
 use crate::reader::control::Identity;
 use crate::reader::handle::Reader;
+use crate::service::admission::Admission;
+use crate::service::readers::Readers;
+use crate::system::lock;
 use crate::{Error, ErrorKind, Result};
 
 /// A slot-change notification has room for more, but hosts and PC/SC have not.
 const MAX_SLOTS: usize = 16;
+const MAX_UNAUTHENTICATED: usize = 512;
+/// How long a connection may stay without proving the key.
+pub(super) const AUTHENTICATION_TIME: Duration = Duration::from_secs(10);
 
 /// Readers as one sealed reader. Clones are handles to the same.
 #[derive(Clone)]
@@ -22,14 +27,15 @@ pub struct Share(pub(super) Arc<Shared>);
 
 pub(super) struct Shared {
     pub(super) options: ShareOptions,
-    pub(super) readers: Vec<Reader>,
-    pub(super) slots: Vec<SharedSlot>,
-    /// That of the first reader.
-    pub(super) identity: Identity,
-    pub(super) door: Door,
-    /// Marked whenever a card may have moved.
+    pub(super) readers: Readers,
+    /// It only grows, so a slot keeps its number.
+    pub(super) slots: Mutex<Vec<SharedSlot>>,
+    /// That of the first reader to join.
+    pub(super) identity: OnceLock<Identity>,
+    pub(super) admission: Admission,
+    pub(super) wrong_keys: WrongKeys,
+    /// Marked whenever a card may have moved, or a slot has been added.
     pub(super) news: watch::Sender<()>,
-    _watchers: JoinSet<()>,
 }
 
 pub(super) struct SharedSlot {
@@ -47,62 +53,75 @@ impl Share {
     /// [`PlainNotAllowed`](crate::ErrorKind::PlainNotAllowed) if APDUs would reach a reader
     /// unciphered.
     pub async fn start(readers: &[Reader], options: ShareOptions) -> Result<Self> {
-        let first =
-            readers.first().ok_or_else(|| ErrorKind::Usage.with("there is no reader to share"))?;
-        let (news, mut watchers, mut slots) = (watch::Sender::new(()), JoinSet::new(), Vec::new());
-        for reader in readers {
-            reader.link().check_apdus()?;
-            let chosen = match options.only_slot {
-                Some(number) => vec![reader.slot(number)?],
-                None => reader.slots()?,
-            };
-            for slot in chosen {
-                let name = slot.name().await?.or(reader.link().capabilities.name);
-                slots.push(SharedSlot {
-                    name: name.unwrap_or_else(|| format!("Slot {}", slots.len())),
-                    slot,
-                });
-            }
-            let (mut state, news) = (reader.state().clone(), news.clone());
-            watchers.spawn(async move {
-                while state.changed().await.is_ok() {
-                    news.send_replace(());
-                }
-            });
+        if readers.is_empty() {
+            return Err(ErrorKind::Usage.with("there is no reader to share"));
         }
-        if slots.len() > MAX_SLOTS {
-            return Err(ErrorKind::Usage
-                .with(format!("{} slots are over the limit of {MAX_SLOTS}", slots.len())));
+        let share = Self::without_readers(options);
+        for (number, reader) in readers.iter().enumerate() {
+            share.add_reader(number, reader, None).await?;
         }
-        let mut identity = first.identity().await?;
-        if first.link().is_ordinary() {
-            identity.product = identity.product.as_deref().map(without_slot_numbers);
-        }
-        let (readers, door) = (readers.into(), Door::default());
-        Ok(Self(Arc::new(Shared {
+        Ok(share)
+    }
+
+    /// Until a reader [joins](Self::add_reader) it, hosts see one empty slot.
+    pub fn without_readers(options: ShareOptions) -> Self {
+        Self(Arc::new(Shared {
             options,
-            readers,
-            slots,
-            identity,
-            door,
-            news,
-            _watchers: watchers,
-        })))
+            readers: Readers::default(),
+            slots: Mutex::default(),
+            identity: OnceLock::new(),
+            admission: Admission::new(MAX_UNAUTHENTICATED, AUTHENTICATION_TIME),
+            wrong_keys: WrongKeys::default(),
+            news: watch::Sender::new(()),
+        }))
+    }
+
+    /// Takes one more reader, while hosts are served. Its slots get the next numbers, whatever its own
+    /// `number` is. `slot` stands in for [`ShareOptions::slot`].
+    ///
+    /// # Errors
+    ///
+    /// As for [`start`](Self::start), and [`Usage`](crate::ErrorKind::Usage) for a `number` that is taken.
+    pub async fn add_reader(&self, number: usize, reader: &Reader, slot: Option<u8>) -> Result<()> {
+        reader.link().check_apdus()?;
+        let chosen = match slot.or(self.0.options.only_slot) {
+            Some(number) => vec![reader.slot(number)?],
+            None => reader.slots()?,
+        };
+        let mut named = Vec::new();
+        for slot in chosen {
+            named.push((slot.name().await?.or(reader.link().capabilities.name), slot));
+        }
+        if self.0.identity.get().is_none() {
+            let _ = self.0.identity.set(identity_of(reader).await?);
+        }
+
+        let mut slots = lock(&self.0.slots);
+        let count = slots.len() + named.len();
+        if count > MAX_SLOTS {
+            let message = format!("{count} slots are over the limit of {MAX_SLOTS}");
+            return Err(ErrorKind::Usage.with(message));
+        }
+        self.0.readers.add(number, reader, |cause| {
+            tracing::warn!("a reader is given up, and its slots stay empty: {cause}");
+        })?;
+        for (name, slot) in named {
+            let name = name.unwrap_or_else(|| format!("Slot {}", slots.len()));
+            tracing::info!("slot {} is {name}", slots.len());
+            slots.push(SharedSlot { slot, name });
+        }
+        self.0.readers.spawn(pass_on_news(reader.clone(), self.0.news.clone()));
+        Ok(())
     }
 
     /// The name of each slot, from slot 0.
     pub fn slot_names(&self) -> Vec<String> {
-        self.0.slots.iter().map(|slot| slot.name.clone()).collect()
+        lock(&self.0.slots).iter().map(|slot| slot.name.clone()).collect()
     }
 
     /// Waits until every reader has ended for good, and tells why the first did.
     pub async fn failed(&self) -> Error {
-        let end = async |reader: &Reader| {
-            let cause = reader.closed().await;
-            tracing::warn!("a reader is given up, and its slots stay empty: {cause}");
-            cause
-        };
-        join_all(self.0.readers.iter().map(end)).await.swap_remove(0)
+        self.0.readers.all_ended().await
     }
 
     /// Anyone could prove the all-zero key.
@@ -114,6 +133,22 @@ impl Share {
         }
         Ok(())
     }
+}
+
+async fn pass_on_news(reader: Reader, news: watch::Sender<()>) {
+    let mut state = reader.state().clone();
+    state.mark_changed();
+    while state.changed().await.is_ok() {
+        news.send_replace(());
+    }
+}
+
+async fn identity_of(reader: &Reader) -> Result<Identity> {
+    let mut identity = reader.identity().await?;
+    if reader.link().is_ordinary() {
+        identity.product = identity.product.as_deref().map(without_slot_numbers);
+    }
+    Ok(identity)
 }
 
 /// pcsc-lite ends a name with the numbers of the reader and the slot, as in `Token 00 01`.

@@ -11,15 +11,14 @@ use secure_msg::device::{Link, Settings};
 use tokio::sync::watch;
 use tokio::time::{Instant, Sleep, sleep};
 
-use super::board::{Attempt, HostBoard, Outcome};
-use super::door::{Place, Source};
-use super::handle::Shared;
+use super::handle::{AUTHENTICATION_TIME, Shared};
+use super::host_view::{Attempt, HostView, Outcome};
 use super::options::HostReport;
+use crate::service::admission::{Dismissal, Newcomer};
+use crate::service::origin::Origin;
 use crate::system::reached;
 use crate::{Error, ErrorKind, Result};
 
-/// How long a connection may stay without proving the key.
-const STRANGER_TIME: Duration = Duration::from_secs(10);
 /// How often the deadlines are looked at, and a host is asked for more time.
 const TICK: Duration = Duration::from_millis(250);
 const PROTOCOLS: [Protocol; 2] = [Protocol::Direct, Protocol::Ccid];
@@ -27,10 +26,10 @@ const PROTOCOLS: [Protocol; 2] = [Protocol::Direct, Protocol::Ccid];
 /// Dropping it powers its cards off, and reports it.
 pub(super) struct Host {
     pub(super) link: Link,
-    pub(super) board: HostBoard,
+    pub(super) view: HostView,
     shared: Arc<Shared>,
     peer: String,
-    source: Source,
+    origin: Origin,
     standing: Standing,
     has_proved_key: bool,
     /// Until then nothing more is read, as its address has tried wrong keys.
@@ -42,26 +41,21 @@ pub(super) struct Host {
 }
 
 enum Standing {
-    Stranger {
-        place: Place,
-        since: Instant,
-    },
+    Unauthenticated(Newcomer),
     /// `frames` is how many its chains had taken at `since`. Only those show that it is still there.
-    Known {
+    Authenticated {
         frames: u64,
         since: Instant,
     },
 }
 
 impl Host {
-    pub(super) fn new(shared: Arc<Shared>, peer: String, source: Source) -> Self {
+    pub(super) fn new(shared: Arc<Shared>, peer: String, newcomer: Newcomer) -> Self {
         Self {
             link: Link::new(Settings::default()),
-            board: HostBoard::new(shared.clone()),
-            standing: Standing::Stranger {
-                place: shared.door.enter(&source),
-                since: Instant::now(),
-            },
+            view: HostView::new(shared.clone()),
+            origin: newcomer.origin(),
+            standing: Standing::Unauthenticated(newcomer),
             has_proved_key: false,
             held_until: None,
             news: shared.news.subscribe(),
@@ -70,7 +64,6 @@ impl Host {
             end: None,
             shared,
             peer,
-            source,
         }
     }
 
@@ -79,8 +72,8 @@ impl Host {
         self.end = end;
     }
 
-    pub(super) fn is_known(&self) -> bool {
-        matches!(self.standing, Standing::Known { .. })
+    pub(super) fn is_authenticated(&self) -> bool {
+        matches!(self.standing, Standing::Authenticated { .. })
     }
 
     pub(super) fn may_send(&self) -> bool {
@@ -89,34 +82,33 @@ impl Host {
 
     /// No command may overtake the news of a card that has moved.
     pub(super) fn tell_of_cards(&mut self) {
-        while let Some(slot) = self.board.next_moved() {
-            self.link.handle_card_moved(&mut self.board, slot);
+        while let Some(slot) = self.view.next_moved() {
+            self.link.handle_card_moved(&mut self.view, slot);
         }
     }
 
     /// Call it after each packet.
     pub(super) fn review(&mut self) {
-        let door = &self.shared.door;
+        let Shared { admission, wrong_keys, .. } = &*self.shared;
         let has_session = PROTOCOLS.into_iter().any(|via| self.link.access(via).is_some());
-        if has_session != self.is_known() {
-            let since = Instant::now();
+        if has_session != self.is_authenticated() {
             self.standing = match has_session {
-                true => Standing::Known { frames: 0, since },
-                false => Standing::Stranger { place: door.enter(&self.source), since },
+                true => Standing::Authenticated { frames: 0, since: Instant::now() },
+                false => Standing::Unauthenticated(admission.admit(self.origin)),
             };
         }
-        for attempt in self.board.attempts.drain(..) {
+        for attempt in self.view.attempts.drain(..) {
             match attempt {
                 Attempt::Challenged => {
-                    if let Standing::Stranger { place, .. } = &self.standing {
-                        place.note_challenge();
+                    if let Standing::Unauthenticated(newcomer) = &mut self.standing {
+                        newcomer.note_begun();
                     }
-                    let delay = door.delay(&self.source);
+                    let delay = wrong_keys.delay(self.origin);
                     self.held_until = (!delay.is_zero()).then(|| Instant::now() + delay);
                 }
-                Attempt::WrongKey => door.note_wrong_key(&self.source),
+                Attempt::WrongKey => wrong_keys.note_wrong_key(self.origin),
                 Attempt::Proved => {
-                    door.note_right_key(&self.source);
+                    wrong_keys.note_right_key(self.origin);
                     self.has_proved_key = true;
                     tracing::debug!("the host {} has proved the key", self.peer);
                 }
@@ -126,13 +118,13 @@ impl Host {
 
     /// Waits for anything but input, and acts on it. An error drops the host. Cancel safe.
     pub(super) async fn step(&mut self) -> Result<()> {
-        let evicted = async {
+        let dismissed = async {
             match &self.standing {
-                Standing::Stranger { place, .. } => place.evicted().await,
-                Standing::Known { .. } => pending().await,
+                Standing::Unauthenticated(newcomer) => newcomer.dismissed().await,
+                Standing::Authenticated { .. } => pending().await,
             }
         };
-        let work = &mut self.board.work;
+        let work = &mut self.view.work;
         let finished = poll_fn(|context| {
             for via in PROTOCOLS {
                 if let Some(Poll::Ready(outcome)) =
@@ -147,42 +139,46 @@ impl Host {
         tokio::select! {
             biased;
             (via, outcome) = finished => self.finish(via, outcome),
-            () = evicted => return Err(ErrorKind::Busy.with("too many connections have not proved the key")),
+            dismissal = dismissed => return Err(explain(dismissal)),
             _ = self.news.changed() => self.tell_of_cards(),
             () = reached(self.held_until) => self.held_until = None,
             () = &mut self.tick => {
                 self.tick.as_mut().reset(Instant::now() + TICK);
-                self.check_deadline()?;
-                self.link.handle_tick(&mut self.board);
+                self.check_silence()?;
+                self.link.handle_tick(&mut self.view);
             }
         }
         Ok(())
     }
 
     fn finish(&mut self, via: Protocol, outcome: Outcome) {
-        let reply = self.board.finish(outcome);
-        self.link.finish(&mut self.board, via, reply);
+        let reply = self.view.finish(outcome);
+        self.link.finish(&mut self.view, via, reply);
     }
 
-    fn check_deadline(&mut self) -> Result<()> {
+    fn check_silence(&mut self) -> Result<()> {
+        let Standing::Authenticated { frames, since } = &mut self.standing else { return Ok(()) };
         let now = PROTOCOLS.into_iter().map(|via| self.link.authenticator(via).commands()).sum();
         // Over CCID a host has nothing to say while its card works.
-        let is_waiting = self.board.work[Protocol::Ccid as usize].is_some();
-        let (since, limit, what) = match &mut self.standing {
-            Standing::Stranger { since, .. } => {
-                (*since, STRANGER_TIME, "it has not proved the key")
-            }
-            Standing::Known { frames, since } => {
-                if std::mem::replace(frames, now) != now || is_waiting {
-                    *since = Instant::now();
-                }
-                (*since, self.shared.options.silence, "it has been silent")
-            }
-        };
+        let is_waiting = self.view.work[Protocol::Ccid as usize].is_some();
+        if *frames != now || is_waiting {
+            *frames = now;
+            *since = Instant::now();
+        }
+        let limit = self.shared.options.silence;
         if since.elapsed() < limit {
-            Ok(())
-        } else {
-            Err(ErrorKind::Timeout.with(format!("{what} for {limit:?}")))
+            return Ok(());
+        }
+        Err(ErrorKind::Timeout.with(format!("it has been silent for {limit:?}")))
+    }
+}
+
+fn explain(dismissal: Dismissal) -> Error {
+    match dismissal {
+        Dismissal::TooSlow => ErrorKind::Timeout
+            .with(format!("it has not proved the key for {AUTHENTICATION_TIME:?}")),
+        Dismissal::Displaced => {
+            ErrorKind::Busy.with("too many connections have not proved the key")
         }
     }
 }
@@ -190,12 +186,11 @@ impl Host {
 impl Drop for Host {
     fn drop(&mut self) {
         if self.has_proved_key {
-            let (peer, error) = (std::mem::take(&mut self.peer), self.end.take());
             (self.shared.options.on_report)(&HostReport {
-                peer,
-                apdus: self.board.apdus,
+                peer: std::mem::take(&mut self.peer),
+                apdus: self.view.apdus,
                 time: self.arrival.elapsed(),
-                error,
+                error: self.end.take(),
             });
         }
     }

@@ -22,13 +22,13 @@
 
 #[cfg(all(feature = "ble", target_os = "linux"))]
 mod ble;
-mod board;
-mod door;
 mod handle;
 mod host;
+mod host_view;
 mod options;
 mod policy;
 mod tcp;
+mod wrong_keys;
 
 pub use handle::Share;
 pub use options::{HostReport, ShareOptions};

@@ -2,25 +2,23 @@
 
 use std::io;
 use std::net::SocketAddr;
-use std::time::Duration;
 
 use secure_msg::device::Line;
 use secure_msg::stream::encode_frame;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::net::TcpListener;
-use tokio::task::JoinSet;
-use tokio::time::sleep;
 
 use super::handle::Share;
 use super::host::Host;
-use crate::system::network_of;
+use crate::service::admission::Newcomer;
+use crate::service::listener::{Connection, Listener};
+use crate::service::origin::Origin;
 use crate::{Error, ErrorKind, Result};
 
-/// Hosts and strangers together. Strangers have a lower limit of their own.
+/// Hosts that have not proved the key have a lower limit of their own.
 const MAX_CONNECTIONS: usize = 2048;
-const ACCEPT_PAUSE: Duration = Duration::from_millis(10);
 /// No step of an authentication is longer.
-const STRANGERS_PACKET: usize = 256;
+const UNAUTHENTICATED_PACKET: usize = 256;
 const READ_SIZE: usize = 4096;
 /// A host that leaves this much unread is dropped.
 const MAX_UNSENT: usize = 256 * 1024;
@@ -32,27 +30,14 @@ impl Share {
         if let Err(error) = self.check_port(&listener) {
             return error;
         }
-        let mut hosts = JoinSet::new();
-        loop {
-            let accepted = tokio::select! {
-                biased;
-                Some(_) = hosts.join_next() => continue,
-                accepted = listener.accept(), if hosts.len() < MAX_CONNECTIONS => accepted,
-            };
-            match accepted {
-                Ok((socket, peer)) => {
-                    let _ = socket.set_nodelay(true);
-                    hosts.spawn(self.serve_stream(socket, peer));
-                    // The newcomer gets to speak before a flood can push it out.
-                    tokio::task::yield_now().await;
-                }
-                Err(cause) => {
-                    tracing::debug!("cannot take a connection: {cause}");
-                    self.0.door.make_room();
-                    sleep(ACCEPT_PAUSE).await;
-                }
-            }
-        }
+        let listener = Listener {
+            port: listener,
+            admission: self.0.admission.clone(),
+            max_connections: MAX_CONNECTIONS,
+        };
+        let handle =
+            |Connection { socket, peer, newcomer }| self.serve_host(socket, peer, newcomer);
+        match listener.run(handle).await {}
     }
 
     /// Whether [`serve`](Self::serve) would take this port.
@@ -74,8 +59,16 @@ impl Share {
         stream: S,
         peer: SocketAddr,
     ) -> impl Future<Output = ()> + use<S> {
-        let mut host =
-            Host::new(self.0.clone(), peer.to_string(), network_of(peer.ip()).to_string().into());
+        self.serve_host(stream, peer, self.0.admission.admit(Origin::of(Some(peer))))
+    }
+
+    fn serve_host<S: AsyncRead + AsyncWrite + Send>(
+        &self,
+        stream: S,
+        peer: SocketAddr,
+        newcomer: Newcomer,
+    ) -> impl Future<Output = ()> + use<S> {
+        let mut host = Host::new(self.0.clone(), peer.to_string(), newcomer);
         async move {
             let end = converse(&mut host, stream).await.err();
             if let Some(cause) = &end {
@@ -89,8 +82,9 @@ impl Share {
 async fn converse(host: &mut Host, stream: impl AsyncRead + AsyncWrite) -> Result<()> {
     let broken = |cause: io::Error| ErrorKind::Disconnected.because("the connection broke", cause);
     let (mut input, mut output) = tokio::io::split(stream);
-    let (mut line, mut received, mut unsent) =
-        (Line::new(STRANGERS_PACKET), vec![0; READ_SIZE], Vec::new());
+    let mut line = Line::new(UNAUTHENTICATED_PACKET);
+    let mut received = vec![0; READ_SIZE];
+    let mut unsent = Vec::new();
     loop {
         let may_read = host.may_send() && unsent.is_empty();
         tokio::select! {
@@ -103,17 +97,21 @@ async fn converse(host: &mut Host, stream: impl AsyncRead + AsyncWrite) -> Resul
             },
         }
         loop {
-            for (via, endpoint, frame) in host.board.frames.drain(..) {
+            for (via, endpoint, frame) in host.view.frames.drain(..) {
                 encode_frame(via, endpoint, &frame, &mut unsent);
             }
             if !host.may_send() || !line.is_in_packet() {
                 break;
             }
             host.tell_of_cards();
-            line.set_limit(if host.is_known() { usize::MAX } else { STRANGERS_PACKET });
-            match line.step(&mut host.link, &mut host.board) {
+            line.set_limit(if host.is_authenticated() {
+                usize::MAX
+            } else {
+                UNAUTHENTICATED_PACKET
+            });
+            match line.step(&mut host.link, &mut host.view) {
                 Some(bytes) => unsent.extend(bytes),
-                None if host.board.frames.is_empty() => break,
+                None if host.view.frames.is_empty() => break,
                 None => {}
             }
             host.review();

@@ -1,30 +1,33 @@
-//! The listening port. A connection is handed on only with a whole request that has passed the gate, so
+//! The listening port. A connection is handed on only with a whole request that has passed the filter, so
 //! those that a browser opens in advance take none of the card's few places.
 
 use std::convert::Infallible;
-use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use tokio::net::{TcpListener, TcpStream};
-use tokio::sync::mpsc;
-use tokio::task::JoinSet;
-use tokio::time::{Instant, sleep, timeout};
+use tokio::net::TcpListener;
+use tokio::sync::oneshot;
 
-use super::gate::{Gate, Refusal};
+use super::filter::{Refusal, RequestFilter};
+use super::options::SmartTpOptions;
 use super::socket::Socket;
+use crate::service::admission::{Admission, Dismissal};
+use crate::service::listener::{Connection, Listener};
+use crate::service::origin::Origin;
+use crate::service::waiting_room::{NoTurn, QueueLimit, WaitingRoom};
 
-/// How many requests may wait for the card, and how many connections may have sent none yet.
-pub(super) const MAX_WAITING: usize = 256;
-const REQUEST_TIMEOUT: Duration = Duration::from_secs(10);
-const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
+/// How many connections may have sent no request yet.
+const MAX_NEWCOMERS: usize = 256;
+const REQUEST_TIME: Duration = Duration::from_secs(10);
+/// How many requests may wait for the card.
+const MAX_WAITING: usize = 256;
+const LONGEST_WAIT: Duration = Duration::from_secs(120);
 
-/// A connection whose request waits for the card.
+/// A connection with a request for the card.
 pub(super) struct Browser {
     pub(super) socket: Socket,
     /// Its address and its request, for the log.
     pub(super) name: String,
-    pub(super) since: Instant,
 }
 
 impl Browser {
@@ -34,55 +37,86 @@ impl Browser {
     }
 }
 
-pub(super) async fn listen(
-    listener: TcpListener,
+/// The browsers that have no session with the card yet.
+pub(super) struct Browsers {
     own_names: Arc<[String]>,
-    ready: mpsc::Sender<Browser>,
-) -> Infallible {
-    let mut greetings = JoinSet::new();
-    loop {
-        let accepted = tokio::select! {
-            biased;
-            Some(_) = greetings.join_next() => continue,
-            accepted = listener.accept() => accepted,
-        };
-        match accepted.and_then(|(stream, peer)| Ok((stream.local_addr()?, stream, peer))) {
-            Ok((_, _, peer)) if greetings.len() >= MAX_WAITING => {
-                tracing::warn!(
-                    "{peer} is refused, at the limit of {MAX_WAITING} connections with no request"
-                );
-            }
-            Ok((local, stream, peer)) => {
-                greetings.spawn(greet(
-                    stream,
-                    peer,
-                    Gate::new(own_names.clone(), local),
-                    ready.clone(),
-                ));
-            }
-            Err(cause) => {
-                tracing::warn!("cannot take a connection: {cause}");
-                sleep(ACCEPT_PAUSE).await;
+    admission: Admission,
+    /// An offer is the way to hand one browser to the card.
+    room: WaitingRoom<oneshot::Sender<Browser>>,
+    limit: QueueLimit,
+}
+
+impl Browsers {
+    pub(super) fn new(options: &SmartTpOptions) -> Arc<Self> {
+        Arc::new(Self {
+            own_names: options.own_names.clone().into(),
+            admission: Admission::new(MAX_NEWCOMERS, REQUEST_TIME.min(options.silence)),
+            room: WaitingRoom::default(),
+            limit: QueueLimit::new(MAX_WAITING, LONGEST_WAIT),
+        })
+    }
+
+    pub(super) async fn listen(self: &Arc<Self>, port: TcpListener) -> Infallible {
+        let max_connections = 2 * (MAX_NEWCOMERS + MAX_WAITING);
+        let listener = Listener { port, admission: self.admission.clone(), max_connections };
+        listener.run(|connection| self.clone().greet(connection)).await
+    }
+
+    /// Waits for the browser whose turn it is. One that was about to be handed over is lost if this is
+    /// dropped.
+    pub(super) async fn next(&self) -> Browser {
+        loop {
+            let (offer, taken) = oneshot::channel();
+            self.room.offer(offer);
+            if let Ok(browser) = taken.await {
+                return browser;
             }
         }
     }
-}
 
-async fn greet(stream: TcpStream, peer: SocketAddr, gate: Gate, ready: mpsc::Sender<Browser>) {
-    let mut socket = Socket::new(stream, Some(gate));
-    let filled = timeout(REQUEST_TIMEOUT, socket.fill()).await.unwrap_or(Ok(false));
-    let request = socket.gate.as_ref().map_or("", |gate| &gate.request);
-    let browser =
-        Browser { name: format!("browser {peer} \"{request}\""), socket, since: Instant::now() };
-    match filled {
-        Ok(false) => browser.socket.close(&[]).await,
-        Ok(true) => {
-            if let Err(full) = ready.try_send(browser) {
-                let cause =
-                    format!("{MAX_WAITING} requests wait for the card already, which is the limit");
-                full.into_inner().refuse(Refusal::new("503 Service Unavailable", cause)).await;
+    async fn greet(self: Arc<Self>, connection: Connection<TcpListener>) {
+        let Connection { socket, peer, newcomer } = connection;
+        let Ok(local) = socket.local_addr() else { return };
+        let mut socket =
+            Socket::new(socket, Some(RequestFilter::new(self.own_names.clone(), local)));
+        let greeting = newcomer.unless_dismissed(socket.fill()).await;
+        let origin = newcomer.origin();
+        drop(newcomer);
+        let request = socket.filter.as_ref().map_or("", |filter| &filter.request);
+        let browser = Browser { name: format!("browser {peer} \"{request}\""), socket };
+        match greeting {
+            Ok(Ok(true)) => self.queue(browser, origin).await,
+            Ok(Err(refusal)) => self.see_off(origin, browser.refuse(refusal)).await,
+            Ok(Ok(false)) | Err(Dismissal::TooSlow) => {
+                self.see_off(origin, browser.socket.close(&[])).await
             }
+            Err(Dismissal::Displaced) => {}
         }
-        Err(refusal) => browser.refuse(refusal).await,
+    }
+
+    async fn queue(&self, mut browser: Browser, origin: Origin) {
+        let no_turn = loop {
+            match self.room.take(origin, &self.limit).await {
+                Ok(offer) => match offer.send(browser) {
+                    Ok(()) => return,
+                    Err(unwanted) => browser = unwanted,
+                },
+                Err(no_turn) => break no_turn,
+            }
+        };
+        let cause = match no_turn {
+            NoTurn::Full => {
+                format!("{MAX_WAITING} requests wait for the card already, which is the limit")
+            }
+            NoTurn::TimedOut => {
+                format!("it waited {} s for the card, which is the limit", LONGEST_WAIT.as_secs())
+            }
+        };
+        self.see_off(origin, browser.refuse(Refusal::unavailable(cause))).await;
+    }
+
+    /// A connection that is being closed counts as a newcomer, so that many of them shut nobody out.
+    async fn see_off(&self, origin: Origin, closing: impl Future<Output = ()>) {
+        let _ = self.admission.admit(origin).unless_dismissed(closing).await;
     }
 }

@@ -23,7 +23,7 @@
 //! ```
 
 mod browser;
-mod gate;
+mod filter;
 mod options;
 mod provision;
 mod service;

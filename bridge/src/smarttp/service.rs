@@ -1,66 +1,99 @@
 //! The loop that owns the card: it sends one PDU at a time, and follows the card as it comes and goes.
 
 use std::convert::Infallible;
+use std::pin::pin;
 use std::time::Duration;
 
 use futures_util::future::OptionFuture;
+use futures_util::stream::{self, StreamExt};
 use secure_msg::smarttp::content::CARD_NAME;
 use secure_msg::smarttp::{Pdu, Step};
 use tokio::net::TcpListener;
 use tokio::sync::mpsc;
 use tokio::time::Instant;
 
-use super::browser::{self, Browser, MAX_WAITING};
+use super::browser::{Browser, Browsers};
+use super::filter::Refusal;
 use super::options::SmartTpOptions;
 use super::sessions::Sessions;
 use crate::card::channel::ApduChannel;
-use crate::card::claim::Claim;
 use crate::card::slot::{Card, Slot};
 use crate::card::tls_se::set_context;
+use crate::link::request::PowerMode;
+use crate::service::follower::Follower;
 use crate::system::reached;
 use crate::{Error, ErrorKind, Result, StatusWord};
 
-/// A request that has waited this long for the card is refused when its turn comes.
-const LONGEST_QUEUE: Duration = Duration::from_secs(120);
 /// A card that takes longer over a PDU holds the sessions' clocks for that time.
 const SLOW_STEP: Duration = Duration::from_millis(250);
 const REPORTS: usize = 64;
+/// How many browsers are told at once that the reader is not there.
+const REFUSALS: usize = 64;
 
 /// The host's side of SmartTP for one slot.
 #[derive(Debug)]
 pub struct SmartTp {
-    claim: Claim,
+    follower: Follower,
     options: SmartTpOptions,
 }
 
 impl SmartTp {
-    /// [Claims](Claim) the slot, which may still be empty.
+    /// [Claims](crate::Claim) the slot, which may still be empty.
     ///
     /// # Errors
     ///
     /// As for [`Slot::claim`].
     pub async fn start(slot: &Slot, options: SmartTpOptions) -> Result<Self> {
-        Ok(Self { claim: slot.claim().await?, options })
+        Ok(Self { follower: Follower::keeping(slot.claim().await?), options })
     }
 
     /// Serves browsers until the reader is closed, and tells why it was. Dropping the future ends every
     /// session and the claim. Each session gets a line in the log.
     pub async fn serve(self, listener: TcpListener) -> Error {
-        let (ready, waiting) = mpsc::channel(MAX_WAITING);
-        let slot = self.claim.slot();
+        let browsers = Browsers::new(&self.options);
         tokio::select! {
-            end = slot.reader().closed() => end,
-            end = log_movements(slot) => end,
-            never = browser::listen(listener, self.options.own_names.clone().into(), ready) => match never {},
-            never = self.drive(waiting) => match never {},
+            end = self.run(&browsers) => end,
+            never = browsers.listen(listener) => match never {},
         }
     }
 
-    async fn drive(&self, mut waiting: mpsc::Receiver<Browser>) -> Infallible {
+    /// As [`start`](Self::start) and [`serve`](Self::serve), for a reader that may come later. Until
+    /// `slot` is there, browsers are told so.
+    pub async fn serve_when_ready(
+        slot: impl Future<Output = Result<Slot>>,
+        options: SmartTpOptions,
+        listener: TcpListener,
+    ) -> Error {
+        let browsers = Browsers::new(&options);
+        let serve = async {
+            let started = tokio::select! {
+                started = async { Self::start(&slot.await?, options).await } => started,
+                never = refuse_all(&browsers) => match never {},
+            };
+            match started {
+                Ok(service) => service.run(&browsers).await,
+                Err(error) => error,
+            }
+        };
+        tokio::select! {
+            end = serve => end,
+            never = browsers.listen(listener) => match never {},
+        }
+    }
+
+    async fn run(&self, browsers: &Browsers) -> Error {
+        tokio::select! {
+            end = log_movements(self.follower.slot()) => end,
+            never = self.drive(browsers) => match never {},
+        }
+    }
+
+    async fn drive(&self, browsers: &Browsers) -> Infallible {
         let (sender, mut reports) = mpsc::channel(REPORTS);
         let mut sessions = Sessions::new(self.options.clone(), sender);
-        let mut card: Option<Card> = None;
+        let mut next_browser = pin!(browsers.next());
         loop {
+            let mut card = self.follower.card();
             let outcome = if let (Some(card), Some(pdu)) = (&mut card, sessions.poll_pdu()) {
                 let started = Instant::now();
                 let answer = step(card, &pdu).await;
@@ -69,14 +102,17 @@ impl SmartTp {
                 }
                 answer.and_then(|answer| sessions.handle_pdu(&answer))
             } else if let Some(browser) = sessions.poll_turned_away() {
-                self.admit(browser, &mut card, &mut sessions).await
+                self.admit(browser, &mut sessions).await
             } else {
                 tokio::select! {
                     biased;
                     Some(()) = OptionFuture::from(card.as_ref().map(Card::removed)) => {
                         Err(ErrorKind::CardRemoved.with("the card was removed, or its link broke"))
                     }
-                    Some(browser) = waiting.recv(), if sessions.has_room() => self.admit(browser, &mut card, &mut sessions).await,
+                    browser = &mut next_browser, if sessions.has_room() => {
+                        next_browser.set(browsers.next());
+                        self.admit(browser, &mut sessions).await
+                    }
                     () = reached(sessions.deadline()) => {
                         sessions.handle_deadline();
                         Ok(())
@@ -93,38 +129,40 @@ impl SmartTp {
                     tracing::warn!("the card will be reset: {error}");
                 }
                 sessions.abort_all(&error.to_string());
-                card = None;
+                self.follower.let_go();
             }
         }
     }
 
     /// Powers the card anew if there is none in use. An error means that the card in use has failed.
-    async fn admit(
-        &self,
-        browser: Browser,
-        card: &mut Option<Card>,
-        sessions: &mut Sessions,
-    ) -> Result<()> {
-        if browser.since.elapsed() > LONGEST_QUEUE {
-            sessions.refuse(
-                browser,
-                format!("it waited {} s for the card, which is the limit", LONGEST_QUEUE.as_secs()),
-            );
-            return Ok(());
-        }
-        let card = match card {
-            Some(card) => card,
-            None => match self.claim.reset().await {
-                Ok(powered) => card.insert(powered),
-                Err(error) => {
-                    sessions.refuse(browser, error);
-                    return Ok(());
-                }
-            },
+    async fn admit(&self, browser: Browser, sessions: &mut Sessions) -> Result<()> {
+        let card = match self.follower.card() {
+            Some(card) => Ok(card),
+            None => {
+                self.follower.catch_up();
+                self.follower.power_on(PowerMode::Reset).await
+            }
         };
-        sessions.admit(browser);
-        tell_time(card).await
+        match card {
+            Ok(mut card) => {
+                sessions.admit(browser);
+                tell_time(&mut card).await
+            }
+            Err(error) => {
+                sessions.refuse(browser, error);
+                Ok(())
+            }
+        }
     }
+}
+
+async fn refuse_all(browsers: &Browsers) -> Infallible {
+    let refuse = |browser: Browser| {
+        browser.refuse(Refusal::unavailable("the reader is not there yet: connect it, and reload"))
+    };
+    let all = stream::repeat(()).then(|()| browsers.next());
+    all.for_each_concurrent(REFUSALS, refuse).await;
+    std::future::pending().await
 }
 
 async fn step(card: &mut Card, pdu: &Pdu) -> Result<Pdu> {
@@ -165,12 +203,13 @@ async fn log_movements(slot: &Slot) -> Error {
     if !slot.has_card() {
         tracing::warn!("slot {number} has no card yet");
     }
+    let follower = Follower::new(slot.clone());
     loop {
-        if let Err(end) = slot.wait_for_card().await {
+        if let Err(end) = follower.next_card().await {
             return end;
         }
         tracing::info!("slot {number}: a card is in");
-        slot.wait_until_ended(slot.insertion()).await;
+        follower.moved().await;
         tracing::info!("slot {number}: the card has left");
     }
 }

@@ -10,9 +10,9 @@ use tokio::task::JoinSet;
 use tokio::time::Instant;
 
 use super::browser::Browser;
-use super::gate::Refusal;
+use super::filter::Refusal;
 use super::options::SmartTpOptions;
-use super::socket::{Instruction, Outcome, Report, Tether, card_failure};
+use super::socket::{Instruction, Outcome, Report, Tether, card_failure, silent_for};
 use crate::{ErrorKind, Result, printable};
 
 const MAX_BROWSERS: usize = 16;
@@ -53,8 +53,17 @@ struct Session {
     sent: u64,
     /// Whether the last bytes went from the card to the socket.
     is_answered: bool,
-    /// Whether the card's last order was to read.
-    is_reading: bool,
+    awaits: Awaits,
+}
+
+/// Whose move it is in a session.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Awaits {
+    Card,
+    /// The socket is being read. Its task times that, if the peer owes bytes.
+    Read,
+    /// The socket is being written. Its task times that.
+    Write,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -108,11 +117,12 @@ impl Sessions {
         let (mut session, tether) = self.begin(id, browser.name.clone(), Peer::Browser);
         session.opening = Some(Opening { browser, tether, is_alone });
         self.open.insert(id, session);
-        (self.empty_pdus, self.dials) = (0, 0);
+        self.empty_pdus = 0;
+        self.dials = 0;
     }
 
     pub(super) fn refuse(&mut self, browser: Browser, cause: impl ToString) {
-        self.spawn(browser.refuse(Refusal::new("503 Service Unavailable", cause.to_string())));
+        self.spawn(browser.refuse(Refusal::unavailable(cause)));
     }
 
     pub(super) fn poll_pdu(&mut self) -> Option<Pdu> {
@@ -144,11 +154,13 @@ impl Sessions {
             return;
         };
         session.last_moved = Instant::now();
+        session.awaits = Awaits::Card;
         match outcome {
             Outcome::Done => self.host.handle_done(id),
             Outcome::Received(data) => {
                 session.received += self.host.handle_received(id, &data) as u64;
-                (session.is_answered, self.empty_pdus) = (false, 0);
+                session.is_answered = false;
+                self.empty_pdus = 0;
             }
             Outcome::Ended(result) => {
                 self.host.handle_end(id);
@@ -180,9 +192,7 @@ impl Sessions {
                 self.host.handle_end(id);
                 self.pass_on(id, Order::Close(Vec::new()));
             }
-            Limit::Silence => {
-                self.abort(id, format!("the session was silent for {} s", silence.as_secs_f32()))
-            }
+            Limit::Silence => self.abort(id, silent_for(silence)),
             Limit::Session => self.abort(
                 id,
                 format!("the session is over the limit of {} s", max_session.as_secs_f32()),
@@ -195,7 +205,8 @@ impl Sessions {
         while let Some(&id) = self.open.keys().next() {
             self.abort(id, cause.into());
         }
-        (self.host, self.is_card_full) = (Host::default(), false);
+        self.host = Host::default();
+        self.is_card_full = false;
     }
 
     fn count(&self, peer: Peer) -> usize {
@@ -204,12 +215,11 @@ impl Sessions {
 
     fn limit(&self, session: &Session) -> (Instant, Limit) {
         let whole = (session.started + self.options.max_session, Limit::Session);
-        let is_kept_alive =
-            session.peer == Peer::Browser && session.is_answered && session.is_reading;
-        let quiet = match session.peer {
+        let quiet = match (session.peer, session.awaits) {
+            (_, Awaits::Write) | (Peer::Server, Awaits::Read) => return whole,
             // The browser may be waiting for a server, which has a deadline of its own.
-            Peer::Browser if self.count(Peer::Server) > 0 => return whole,
-            _ if is_kept_alive && self.turned_away.is_some() => {
+            (Peer::Browser, _) if self.count(Peer::Server) > 0 => return whole,
+            (Peer::Browser, Awaits::Read) if session.is_answered && self.turned_away.is_some() => {
                 (session.last_moved + KEEP_ALIVE, Limit::KeepAlive)
             }
             _ => (session.last_moved + self.options.silence, Limit::Silence),
@@ -245,12 +255,17 @@ impl Sessions {
             }
             self.tasks.spawn(tether.serve(browser.socket));
         }
-        session.is_reading = order == Order::Receive;
+        session.awaits = match order {
+            Order::Receive => Awaits::Read,
+            _ => Awaits::Write,
+        };
         if let Order::Send(data) | Order::Close(data) = &order
             && !data.is_empty()
         {
             session.sent += data.len() as u64;
-            (session.is_answered, session.last_moved, self.empty_pdus) = (true, Instant::now(), 0);
+            session.is_answered = true;
+            session.last_moved = Instant::now();
+            self.empty_pdus = 0;
             if session.peer == Peer::Browser {
                 self.dials = 0;
             }
@@ -281,7 +296,8 @@ impl Sessions {
         if is_alone {
             self.refuse(browser, "the card takes no session: it may have no web server");
         } else {
-            (self.turned_away, self.is_card_full) = (Some(browser), !self.open.is_empty());
+            self.turned_away = Some(browser);
+            self.is_card_full = !self.open.is_empty();
         }
     }
 
@@ -301,7 +317,7 @@ impl Sessions {
             received: 0,
             sent: 0,
             is_answered: false,
-            is_reading: false,
+            awaits: Awaits::Card,
         };
         (session, Tether { session: id, serial, instructions: receiver, reports, silence })
     }

@@ -5,25 +5,26 @@ use std::time::Duration;
 
 use secure_msg::smarttp::host::Order;
 use secure_msg::smarttp::{MAX_DATA, SessionId};
+use secure_msg::{Wiped, WipedQueue};
 use socket2::SockRef;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
 use tokio::sync::mpsc;
 use tokio::time::timeout;
-use zeroize::Zeroizing;
 
-use super::gate::{Gate, Refusal};
+use super::filter::{Refusal, RequestFilter};
 use crate::printable;
+use crate::service::sockets::{dial, within};
 
 /// How long a peer has to take our last bytes, and then to close its side.
 const CLOSE_TIMEOUT: Duration = Duration::from_secs(5);
 
-/// A connection to a browser, which has a gate, or to a server.
+/// A connection to a browser, which has a filter, or to a server.
 pub(super) struct Socket {
     stream: TcpStream,
-    pub(super) gate: Option<Gate>,
+    pub(super) filter: Option<RequestFilter>,
     /// What has been read, and may go to the card.
-    unread: Zeroizing<Vec<u8>>,
+    unread: WipedQueue,
     has_written: bool,
 }
 
@@ -37,7 +38,7 @@ pub(super) enum Instruction {
 /// What a socket's task tells.
 pub(super) enum Outcome {
     Done,
-    Received(Zeroizing<Vec<u8>>),
+    Received(Wiped),
     Ended(Result<(), String>),
 }
 
@@ -50,7 +51,8 @@ pub(super) struct Tether {
     pub(super) serial: u64,
     pub(super) instructions: mpsc::Receiver<Instruction>,
     pub(super) reports: mpsc::Sender<Report>,
-    /// How long a connection or a write may take.
+    /// How long the peer may take to connect, to send its next bytes, or to take ours. This is timed
+    /// here, so that neither a busy card nor another session can stretch it.
     pub(super) silence: Duration,
 }
 
@@ -61,7 +63,7 @@ impl Tether {
 
     /// Connects to a server, and then serves the session.
     pub(super) async fn dial(self, host: String, port: u16) {
-        match within(self.silence, TcpStream::connect((host, port))).await {
+        match dial((host, port), self.silence).await {
             Ok(stream) => {
                 self.report(Outcome::Done).await;
                 self.serve(Socket::new(stream, None)).await;
@@ -78,7 +80,7 @@ impl Tether {
             let instruction = tokio::select! {
                 biased;
                 instruction = self.instructions.recv() => instruction,
-                read = socket.read(), if is_reading => match read {
+                read = socket.read_within(self.silence), if is_reading => match read {
                     Ok(Some(data)) => {
                         is_reading = false;
                         self.report(Outcome::Received(data)).await;
@@ -101,7 +103,9 @@ impl Tether {
                         Err(cause) => break broken(cause),
                     }
                 }
-                Some(Instruction::Card(Order::Close(data))) => return socket.close(&data).await,
+                Some(Instruction::Card(Order::Close(data))) => {
+                    return socket.close_within(self.silence, &data).await;
+                }
                 // A card that names the cause has framed its answer so that a browser sees where it stops.
                 Some(Instruction::Card(Order::Fail(cause)))
                     if !cause.is_empty() && socket.has_written =>
@@ -121,32 +125,41 @@ impl Tether {
 }
 
 impl Socket {
-    pub(super) fn new(stream: TcpStream, gate: Option<Gate>) -> Self {
-        let _ = stream.set_nodelay(true);
+    pub(super) fn new(stream: TcpStream, filter: Option<RequestFilter>) -> Self {
         // Every end but `close` is then a reset, so no peer takes a part of an answer for the whole.
         let _ = SockRef::from(&stream).set_linger(Some(Duration::ZERO));
-        Self { stream, gate, unread: Zeroizing::default(), has_written: false }
+        Self { stream, filter, unread: WipedQueue::default(), has_written: false }
     }
 
     /// Waits until there is something for the card. It returns false at the end. Cancel safe.
     pub(super) async fn fill(&mut self) -> Result<bool, Refusal> {
         while self.unread.is_empty() {
-            let mut buffer = Zeroizing::new(vec![0; 16 * MAX_DATA]);
+            let mut buffer = Wiped::from(vec![0; 16 * MAX_DATA]);
             let count = self.stream.read(&mut buffer).await.map_err(broken)?;
-            match &mut self.gate {
+            match &mut self.filter {
                 _ if count == 0 => return Ok(false),
-                Some(gate) => gate.pass(&buffer[..count], &mut self.unread)?,
-                None => self.unread.extend_from_slice(&buffer[..count]),
+                Some(filter) => filter.pass(&buffer[..count], &mut self.unread)?,
+                None => self.unread.push(&buffer[..count]),
             }
         }
         Ok(true)
     }
 
     /// The data of one PDU. Cancel safe.
-    async fn read(&mut self) -> Result<Option<Zeroizing<Vec<u8>>>, Refusal> {
-        let has_more = self.fill().await?;
+    async fn read_within(&mut self, time: Duration) -> Result<Option<Wiped>, Refusal> {
+        // A browser that has sent a whole request has nothing more to say.
+        let owes_bytes = self.filter.as_ref().is_none_or(RequestFilter::is_in_request);
+        let has_more = match owes_bytes {
+            true => timeout(time, self.fill()).await.map_err(|_| bad_gateway(silent_for(time)))?,
+            false => self.fill().await,
+        };
+        if !has_more? {
+            return Ok(None);
+        }
         let len = self.unread.len().min(MAX_DATA);
-        Ok(has_more.then(|| self.unread.drain(..len).collect::<Vec<_>>().into()))
+        let data = Wiped::from(self.unread[..len].to_vec());
+        self.unread.discard(len);
+        Ok(Some(data))
     }
 
     async fn write(&mut self, data: &[u8]) -> io::Result<()> {
@@ -156,13 +169,18 @@ impl Socket {
 
     /// Tells a browser of a failure. If its answer has begun, or for a server, the connection is reset.
     pub(super) async fn abort(self, refusal: &Refusal) {
-        if self.gate.is_some() && !self.has_written {
+        if self.filter.is_some() && !self.has_written {
             self.close(refusal.response().as_bytes()).await;
         }
     }
 
-    pub(super) async fn close(mut self, last: &[u8]) {
-        if within(CLOSE_TIMEOUT, self.write(last)).await.is_ok() {
+    pub(super) async fn close(self, last: &[u8]) {
+        self.close_within(CLOSE_TIMEOUT, last).await;
+    }
+
+    /// The peer has `time` to take the last bytes.
+    async fn close_within(mut self, time: Duration, last: &[u8]) {
+        if within(time, self.write(last)).await.is_ok() {
             let _ = SockRef::from(&self.stream).set_linger(None);
             let _ = self.stream.shutdown().await;
             // To close with bytes unread would reset the connection, and the peer could lose ours.
@@ -189,6 +207,6 @@ fn broken(cause: io::Error) -> Refusal {
     bad_gateway(format!("the connection failed: {cause}"))
 }
 
-async fn within<T>(time: Duration, work: impl Future<Output = io::Result<T>>) -> io::Result<T> {
-    timeout(time, work).await.unwrap_or_else(|late| Err(late.into()))
+pub(super) fn silent_for(time: Duration) -> String {
+    format!("the session was silent for {} s", time.as_secs_f32())
 }

@@ -7,7 +7,7 @@ use super::link::Link;
 use crate::direct::Status;
 use crate::line_control::{Control, request, status};
 use crate::stream::{Decoder, Packet};
-use crate::{Endpoint, Error, Protocol};
+use crate::{Endpoint, Error, Protocol, Wiped};
 
 /// Finds a host's frames in a byte stream, and answers CCID's control requests.
 ///
@@ -48,7 +48,7 @@ impl Line {
                 Packet::Frame(via @ Protocol::Direct, _, frame)
                 | Packet::Frame(via, Endpoint::Command, frame),
             )) => {
-                link.handle_command(board, via, &frame);
+                link.handle_command(board, via, &Wiped::from(frame));
             }
             Ok(Some(_)) => link.refuse(board, Protocol::Ccid, &[], Status::PROTOCOL),
             Err(garbled) => {

@@ -11,12 +11,19 @@ pub mod card;
 pub mod content;
 pub mod host;
 mod pdu;
-mod site;
 mod step;
 mod switch;
 
 pub(crate) use pdu::MAX_PDU;
 pub use pdu::{MAX_DATA, Pdu, Reference, flag};
-pub use site::is_from_another_site;
 pub use step::{CardStep, READ, Step, WRITE};
 pub use switch::SessionId;
+
+/// Calls [`cardbridge_same_site::is_from_another_site`], which new programs should use.
+pub fn is_from_another_site<'a>(
+    method: &str,
+    target: &str,
+    header: impl Fn(&str) -> Option<&'a [u8]>,
+) -> bool {
+    cardbridge_same_site::is_from_another_site(method, target, header)
+}

@@ -11,6 +11,7 @@ use super::domain::{protocols_in, require_ok, select};
 use super::options::{ChannelOptions, Keys};
 use crate::card::channel::{ApduChannel, encode, follow};
 use crate::error::Answer;
+use crate::error::Cause;
 use crate::system::random;
 use crate::{Error, ErrorKind, Remedy, Result, Retry};
 
@@ -216,5 +217,8 @@ fn check_level(level: Level, options: u8) -> Result<()> {
         "the keys are right, but the card lacks {lacks} (i = {options:02X}), which level {level} \
          needs; its best level is {best}"
     );
-    Err(ErrorKind::Unsupported.with(message).with_remedy(Remedy::ChooseLevel))
+    Err(ErrorKind::Unsupported
+        .with(message)
+        .with_cause(Cause::LevelNotOffered)
+        .with_remedy(Remedy::ChooseLevel))
 }

@@ -5,7 +5,8 @@
 
 use crate::card::scp03::read_cplc;
 use crate::card::slot::Card;
-use crate::{Error, ErrorKind, Remedy, Retry};
+use crate::error::Cause;
+use crate::{Error, ErrorKind, Retry};
 
 /// How many authentications in a row may be cut short, as by a bad contact.
 const MAX_UNFINISHED: u32 = 8;
@@ -58,7 +59,7 @@ impl Attempts {
         }
         self.unfinished += 1;
         let is_certain =
-            error.kind() == ErrorKind::KeyRefused || error.remedy() == Some(Remedy::ChooseLevel);
+            error.kind() == ErrorKind::KeyRefused || error.has_cause(Cause::LevelNotOffered);
         if !is_certain && self.unfinished < MAX_UNFINISHED {
             return false;
         }

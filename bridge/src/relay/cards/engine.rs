@@ -124,7 +124,8 @@ impl Engine {
 
     /// Puts the card's own account of a failure, if it gives one, in place of our guess.
     pub(crate) async fn explain(&mut self, guess: Failure, peer: &mut Peer<'_>) -> Failure {
-        if !(std::mem::take(&mut self.has_failed) && self.mode == Mode::Certificates) {
+        let has_failed = std::mem::take(&mut self.has_failed);
+        if !has_failed || self.mode != Mode::Certificates {
             return guess;
         }
         let Some(text) = tls_se::failure_text(&mut self.channel).await else { return guess };
@@ -160,7 +161,9 @@ impl Engine {
             self.require_context()?;
         }
         self.client_hello = response.data;
-        (self.decrypted, self.encrypted, self.apdus) = (0, 0, 0);
+        self.decrypted = 0;
+        self.encrypted = 0;
+        self.apdus = 0;
         Ok(())
     }
 
@@ -292,7 +295,8 @@ fn count_records(mut bytes: &[u8]) -> u64 {
     let mut count = 0;
     while let [_, _, _, high, low, ref rest @ ..] = *bytes {
         let Some(rest) = rest.get(usize::from(u16::from_be_bytes([high, low]))..) else { break };
-        (bytes, count) = (rest, count + 1);
+        bytes = rest;
+        count += 1;
     }
     if bytes.is_empty() { count } else { 0 }
 }

@@ -3,28 +3,18 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use tokio::sync::watch;
 use tokio::time::{Instant, sleep_until};
 
 use super::engine::Engine;
 use super::named::{IdleCard, NamedCards, SlotId};
 use crate::relay::options::{RelayOptions, Role};
 use crate::relay::tls::alert::Failure;
+use crate::service::stop::{Phase, Stop};
 use crate::system::reached;
 use crate::{ErrorKind, Result};
 
 /// A queue that clears sooner than this is no reason to end an open session.
 const CONTENTION: Duration = Duration::from_millis(500);
-
-/// Where a relay stands in its life.
-#[derive(Clone, Copy, Default, PartialEq, Eq)]
-pub(crate) enum Phase {
-    #[default]
-    Serving,
-    /// Sessions that have begun may finish.
-    Draining,
-    Stopping,
-}
 
 /// What a session waits for, which decides how long it may do so while others want its card.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -42,7 +32,7 @@ pub(crate) struct Lease {
     card: IdleCard,
     cards: Arc<NamedCards>,
     options: Arc<RelayOptions>,
-    phase: watch::Receiver<Phase>,
+    stop: Stop,
     /// When the session has reached its longest.
     end: Option<Instant>,
 }
@@ -52,10 +42,10 @@ impl Lease {
         card: IdleCard,
         cards: Arc<NamedCards>,
         options: Arc<RelayOptions>,
-        phase: watch::Receiver<Phase>,
+        stop: Stop,
     ) -> Self {
         let end = options.max_session.map(|longest| Instant::now() + longest);
-        Self { card, cards, options, phase, end }
+        Self { card, cards, options, stop, end }
     }
 
     pub(crate) fn name(&self) -> &str {
@@ -77,7 +67,7 @@ impl Lease {
 
     /// The limits that a session could outrun by never waiting.
     pub(crate) fn check_limits(&self, wait: Wait) -> Result<(), Failure> {
-        if *self.phase.borrow() == Phase::Stopping {
+        if self.stop.phase() == Phase::Stopping {
             return Err(stopping());
         }
         if self.end.is_some_and(|end| end <= Instant::now()) {
@@ -108,13 +98,12 @@ impl Lease {
             sleep_until(since + patience).await;
             cards.contended_for(contention).await;
         };
-        let mut phase = self.phase.clone();
         tokio::select! {
             () = self.card.card.removed() => ErrorKind::CardRemoved.with("the card was removed, or its reader was lost").into(),
             () = contended => self.displaced(wait),
             () = sleep_until(since + max_idle) => timed_out(format!("it idled past the limit of {max_idle:?}")),
             () = reached(self.end) => self.too_long(),
-            _ = phase.wait_for(|&phase| phase == Phase::Stopping) => stopping(),
+            () = self.stop.reached(Phase::Stopping) => stopping(),
         }
     }
 

@@ -65,7 +65,10 @@ impl Limits {
         if self.long_apdus.are_carried() {
             let outcome = card.exchange(&Features::EXTENDED_QUESTION).await;
             self.long_apdus.learn(&outcome);
-            answer = Some(outcome?).filter(|_| self.long_apdus.are_carried());
+            let response = outcome?;
+            if self.long_apdus.are_carried() {
+                answer = Some(response);
+            }
         }
         let answer = match answer {
             Some(answer) => answer,

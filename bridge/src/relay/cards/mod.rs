@@ -6,6 +6,5 @@ pub(crate) mod lease;
 mod limits;
 pub(crate) mod named;
 pub(crate) mod pool;
-pub(crate) mod queue;
 mod routes;
 pub(crate) mod worker;

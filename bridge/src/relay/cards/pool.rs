@@ -1,19 +1,20 @@
 //! All of a relay's cards, from which each session gets one.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 use std::time::Duration;
 
 use tokio::sync::watch;
-use tokio::time::{sleep, timeout};
+use tokio::time::timeout;
 
-use super::lease::{Lease, Phase};
-use super::named::{IdleCard, InService, NamedCards, Room, SlotId, Turn};
-use super::queue::Origin;
+use super::lease::Lease;
+use super::named::{IdleCard, InService, NamedCards, SlotId};
 use super::routes::{Routes, is_out};
 use crate::relay::options::RelayOptions;
 use crate::relay::report::Name;
 use crate::relay::tls::alert::Failure;
+use crate::service::origin::Origin;
+use crate::service::stop::Stop;
+use crate::service::waiting_room::{NoTurn, QueueLimit};
 use crate::{ErrorKind, Result};
 
 /// How long a session waits when no card of its name is in, as while a reader restarts.
@@ -22,32 +23,47 @@ const MAX_WAIT: Duration = Duration::from_secs(300);
 
 pub(crate) struct Pool {
     pub(crate) options: Arc<RelayOptions>,
-    pub(crate) phase: watch::Sender<Phase>,
+    pub(crate) stop: Stop,
     routes: watch::Sender<Routes>,
-    /// Whether every slot has had its first look, so that the first card is known.
-    has_started: AtomicBool,
-    /// How many sessions want a card, of any name.
-    waiting: AtomicUsize,
+    /// For the sessions that want a card, of any name.
+    queue_limit: QueueLimit,
+}
+
+/// While one lives, the first card is not yet known, as some slots have not had their first look.
+pub(crate) struct FirstLooks<'a>(&'a Pool);
+
+impl Drop for FirstLooks<'_> {
+    fn drop(&mut self) {
+        self.0.routes.send_modify(|routes| {
+            routes.first_looks -= 1;
+            routes.fix_default(&self.0.options);
+        });
+    }
 }
 
 impl Pool {
     pub(crate) fn new(options: Arc<RelayOptions>) -> Self {
-        let (phase, routes, has_started, waiting) = Default::default();
-        Self { options, phase, routes, has_started, waiting }
+        let queue_limit = QueueLimit::new(options.max_waiting, MAX_WAIT);
+        let mut routes = Routes::default();
+        routes.fix_default(&options);
+        Self { options, stop: Stop::default(), routes: watch::Sender::new(routes), queue_limit }
     }
 
-    pub(crate) fn finish_start(&self) {
-        self.routes.send_modify(|routes| {
-            self.has_started.store(true, Ordering::Relaxed);
-            routes.fix_default(&self.options);
-        });
+    pub(crate) fn begin_first_looks(&self) -> FirstLooks<'_> {
+        self.routes.send_modify(|routes| routes.first_looks += 1);
+        FirstLooks(self)
+    }
+
+    /// Clients that ask for no name get the card in this slot.
+    pub(crate) fn set_default_slot(&self, slot: SlotId) {
+        self.routes.send_modify(|routes| routes.set_default_slot(slot));
     }
 
     pub(crate) fn names(&self) -> Vec<Name> {
         let describe = |cards: &Arc<NamedCards>| Name {
             name: cards.name.clone(),
             cards: cards.cards(),
-            waiting: cards.waiting(),
+            waiting: cards.room.waiting(),
         };
         self.routes.borrow().names().into_iter().map(describe).collect()
     }
@@ -57,21 +73,30 @@ impl Pool {
         self.routes.borrow().route(wanted).is_ok_and(|cards| cards.cards() > 0)
     }
 
+    pub(crate) async fn wait_for_default_card(&self) {
+        let is_ready = |routes: &Routes| {
+            routes.first_looks == 0 && routes.route(None).is_ok_and(|cards| cards.cards() > 0)
+        };
+        let _ = self.routes.subscribe().wait_for(is_ready).await;
+    }
+
     pub(crate) fn note_slot_kind(&self, slot: SlotId, is_sam: bool) {
         self.routes.send_modify(|routes| {
-            _ = if is_sam { routes.sams.insert(slot) } else { routes.sams.remove(&slot) }
+            if is_sam {
+                routes.sams.insert(slot);
+            } else {
+                routes.sams.remove(&slot);
+            }
         });
     }
 
     pub(crate) fn put_in_service(&self, slot: SlotId, name: &str) -> InService {
-        let mut cards = None;
+        let mut in_service = None;
         self.routes.send_modify(|routes| {
-            cards = Some(routes.add(slot, name));
-            if self.has_started.load(Ordering::Relaxed) {
-                routes.fix_default(&self.options);
-            }
+            in_service = Some(InService::new(routes.add(slot, name), slot));
+            routes.fix_default(&self.options);
         });
-        InService::new(cards.expect("the closure has run"), slot)
+        in_service.expect("the closure has run")
     }
 
     pub(crate) async fn lease(
@@ -83,41 +108,24 @@ impl Pool {
         let _ = timeout(RETURN_TIME, routes.wait_for(|routes| !routes.is_empty())).await;
         let cards = self.routes.borrow().route(wanted)?;
         let card = self.take_card(&cards, origin).await?;
-        Ok(Lease::new(card, cards, self.options.clone(), self.phase.subscribe()))
+        Ok(Lease::new(card, cards, self.options.clone(), self.stop.clone()))
     }
 
     async fn take_card(&self, cards: &NamedCards, origin: Origin) -> Result<IdleCard, Failure> {
-        let (limit, _counted) = (self.options.max_waiting, Counted::new(&self.waiting));
-        let full = || {
-            ErrorKind::Busy.with(format!("the queue for a card is full, at its limit of {limit}"))
-        };
-        let room =
-            if self.waiting.load(Ordering::Relaxed) > limit { Room::None } else { Room::Left };
-        let mut waiter = match cards.take_or_queue(origin, room).ok_or_else(full)? {
-            Turn::Now(card) => return Ok(*card),
-            Turn::Later(waiter) => waiter,
-        };
-        tokio::select! {
+        let turn = tokio::select! {
             biased;
-            card = waiter.card() => Ok(card.ok_or_else(full)?),
-            () = cards.absent_for(RETURN_TIME) => Err(is_out(&cards.name)),
-            () = sleep(MAX_WAIT) => Err(ErrorKind::Timeout.with(format!("no card came free within {MAX_WAIT:?}")).into()),
-        }
-    }
-}
-
-/// Adds one to a count while it lives.
-struct Counted<'a>(&'a AtomicUsize);
-
-impl<'a> Counted<'a> {
-    fn new(count: &'a AtomicUsize) -> Self {
-        count.fetch_add(1, Ordering::Relaxed);
-        Self(count)
-    }
-}
-
-impl Drop for Counted<'_> {
-    fn drop(&mut self) {
-        self.0.fetch_sub(1, Ordering::Relaxed);
+            turn = cards.room.take(origin, &self.queue_limit) => turn,
+            () = cards.absent_for(RETURN_TIME) => return Err(is_out(&cards.name)),
+        };
+        let limit = self.options.max_waiting;
+        let error = match turn {
+            Ok(card) => return Ok(*card),
+            Err(NoTurn::Full) => ErrorKind::Busy
+                .with(format!("the queue for a card is full, at its limit of {limit}")),
+            Err(NoTurn::TimedOut) => {
+                ErrorKind::Timeout.with(format!("no card came free within {MAX_WAIT:?}"))
+            }
+        };
+        Err(error.into())
     }
 }

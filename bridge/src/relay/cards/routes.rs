@@ -19,6 +19,8 @@ pub(crate) struct Routes {
     pub(crate) sams: BTreeSet<SlotId>,
     former_names: VecDeque<String>,
     default: Option<DefaultRoute>,
+    /// How many starts are still looking at their slots for the first time.
+    pub(crate) first_looks: usize,
 }
 
 /// What a session that asks for no name gets.
@@ -57,15 +59,23 @@ impl Routes {
         cards
     }
 
-    /// Fixes the default for good, unless that has been done or there is no card to fix it on.
+    /// Fixes the default for good, unless that has been done or the first card is not yet known.
     pub(crate) fn fix_default(&mut self, options: &RelayOptions) {
-        let first = self.first();
-        self.default = self.default.clone().or_else(|| match (options.role, options.slot) {
+        if self.default.is_some() || self.first_looks > 0 {
+            return;
+        }
+        self.default = match (options.role, options.slot) {
             (Role::Server, Some(slot)) => Some(DefaultRoute::Slot((0, slot))),
-            (Role::Client, Some(_)) => Some(DefaultRoute::Slot(*self.by_slot.keys().next()?)),
-            (Role::Server, None) => Some(DefaultRoute::Slot(*first?.0)),
-            (Role::Client, None) => Some(DefaultRoute::Name(first?.1.name.clone())),
-        });
+            (Role::Client, Some(_)) => self.by_slot.keys().next().copied().map(DefaultRoute::Slot),
+            (Role::Server, None) => self.first().map(|(&slot, _)| DefaultRoute::Slot(slot)),
+            (Role::Client, None) => {
+                self.first().map(|(_, cards)| DefaultRoute::Name(cards.name.clone()))
+            }
+        };
+    }
+
+    pub(crate) fn set_default_slot(&mut self, slot: SlotId) {
+        self.default = Some(DefaultRoute::Slot(slot));
     }
 
     pub(crate) fn route(&self, wanted: Option<&str>) -> Result<Arc<NamedCards>, Failure> {

@@ -4,7 +4,7 @@ use std::net::SocketAddr;
 use std::time::Duration;
 
 use tokio::io::{AsyncRead, AsyncWrite};
-use tokio::net::TcpStream;
+use tokio::net::TcpListener;
 use tokio::time::{Instant, timeout};
 
 use super::flow::{Delivery, PlainSide};
@@ -13,14 +13,17 @@ use super::pump::{Plain, Pump};
 use super::sealed::abort;
 use super::sockets::{Acknowledging, Closing, ResetWatch, dial, set_closing};
 use super::standalone;
-use crate::relay::cards::lease::{Lease, Phase};
-use crate::relay::cards::queue::Origin;
+use crate::relay::cards::lease::Lease;
 use crate::relay::handle::Relay;
 use crate::relay::options::Role;
 use crate::relay::report::Report;
 use crate::relay::tls::alert::Failure;
 use crate::relay::tls::hello::Hello;
 use crate::relay::tls::record::{LINGER, Leftover, Peer, Reading, Writing};
+use crate::service::admission::{Dismissal, Newcomer};
+use crate::service::listener::Connection;
+use crate::service::origin::Origin;
+use crate::service::stop::Phase;
 use crate::{ErrorKind, Result};
 
 /// How long the plain side has to take what was decrypted before a failure.
@@ -33,7 +36,8 @@ impl Relay {
     /// Runs one session of a server card with the TLS client on `stream`.
     pub async fn accept(&self, stream: impl AsyncRead + AsyncWrite + Send) -> Report {
         let (mut reading, mut writing) = tokio::io::split(stream);
-        self.run_server(&mut reading, &mut writing, None).await.0
+        let newcomer = self.0.admission.admit(Origin::Local);
+        self.run_server(&mut reading, &mut writing, None, newcomer).await.0
     }
 
     /// Runs one session of a client card with its TLS server, for the plain text of `input` and
@@ -47,14 +51,18 @@ impl Relay {
         self.run_client(&mut Plain::new(&mut input, &mut output, PlainSide::Pipes), None).await
     }
 
-    pub(crate) async fn run_socket(&self, mut socket: TcpStream, from: SocketAddr) {
-        let _ = socket.set_nodelay(true);
+    pub(crate) async fn run_socket(self, connection: Connection<TcpListener>) {
+        let Connection { mut socket, peer: from, newcomer } = connection;
         let (mut reading, mut writing) = socket.split();
         let closing = match self.0.options.role {
             Role::Server => {
-                self.run_server(&mut Acknowledging(reading), &mut writing, Some(from)).await.1
+                self.run_server(&mut Acknowledging(reading), &mut writing, Some(from), newcomer)
+                    .await
+                    .1
             }
             Role::Client => {
+                // A plain client may wait for its server to speak first.
+                drop(newcomer);
                 set_closing(reading.as_ref(), Closing::Reset);
                 let mut plain = Plain::new(&mut reading, &mut writing, PlainSide::Socket);
                 self.run_client(&mut plain, Some(from)).await;
@@ -69,10 +77,11 @@ impl Relay {
         reading: Reading<'_>,
         writing: Writing<'_>,
         from: Option<SocketAddr>,
+        newcomer: Newcomer,
     ) -> (Report, Closing) {
         let (start, mut report) = (Instant::now(), Report { peer: from, ..Report::default() });
         let mut peer = Peer::new(reading, writing);
-        let result = match self.admit(&mut peer, Origin::of(from)).await {
+        let result = match self.admit(&mut peer, newcomer).await {
             Ok((hello, mut card)) => {
                 // Boxed, so that a client that only waits does not carry the room for all this.
                 let result = Box::pin(self.answer(&mut card, &mut peer, &hello)).await;
@@ -81,8 +90,8 @@ impl Relay {
             }
             Err(failure) => Err(refuse(&mut peer, failure)),
         };
-        (report.received, report.sent) =
-            (peer.inbox.count, peer.outbox.count + peer.outbox.len() as u64);
+        report.received = peer.inbox.count;
+        report.sent = peer.outbox.count + peer.outbox.len() as u64;
         let report = self.conclude(report, start, result);
         // After a failure the client has an alert, or misses its close_notify, and needs no reset.
         let (time, closing) = match (peer.linger().await, &report.error) {
@@ -95,16 +104,25 @@ impl Relay {
     }
 
     /// A card is taken only for a whole ClientHello, so that a silent client holds none.
-    async fn admit(&self, peer: &mut Peer<'_>, origin: Origin) -> Result<(Hello, Lease), Failure> {
-        let time = self.0.options.handshake_time;
-        let mut phase = self.0.pool.phase.subscribe();
-        let hello = tokio::select! {
-            hello = timeout(time, Hello::read(&mut peer.inbox)) => hello.map_err(|_| too_slow(time))??,
-            _ = phase.wait_for(|&phase| phase != Phase::Serving) => return Err(Failure::silent("the relay is stopping")),
-            () = self.0.crowded.notified() => {
-                return Err(Failure::silent("it sent no ClientHello, and newer connections needed its place"));
+    async fn admit(
+        &self,
+        peer: &mut Peer<'_>,
+        newcomer: Newcomer,
+    ) -> Result<(Hello, Lease), Failure> {
+        let greeting = tokio::select! {
+            greeting = newcomer.unless_dismissed(Hello::read(&mut peer.inbox)) => greeting,
+            () = self.0.pool.stop.reached(Phase::Draining) => return Err(Failure::silent("the relay is stopping")),
+        };
+        let hello = match greeting {
+            Ok(hello) => hello?,
+            Err(Dismissal::TooSlow) => return Err(too_slow(self.0.options.handshake_time)),
+            Err(Dismissal::Displaced) => {
+                let cause = "it sent no ClientHello, and newer connections needed its place";
+                return Err(Failure::silent(cause));
             }
         };
+        let origin = newcomer.origin();
+        drop(newcomer);
         let name = hello.server_name();
         tokio::select! {
             biased;
@@ -165,12 +183,14 @@ impl Relay {
         // After a failure nothing more can be lost, so there is no data to watch.
         let delivery = carried.as_ref().copied().unwrap_or(Delivery::Answered);
         let closed = reset_watch.close(&mut peer, delivery).await;
-        (report.received, report.sent) = (peer.inbox.count, peer.outbox.count);
+        report.received = peer.inbox.count;
+        report.sent = peer.outbox.count;
         carried.and(closed)
     }
 
     fn conclude(&self, mut report: Report, start: Instant, result: Result<(), Failure>) -> Report {
-        (report.time, report.error) = (start.elapsed(), result.err().map(|failure| failure.error));
+        report.time = start.elapsed();
+        report.error = result.err().map(|failure| failure.error);
         if let Some(hook) = &self.0.options.on_report {
             hook(&report);
         }
@@ -202,6 +222,7 @@ fn refuse(peer: &mut Peer<'_>, failure: Failure) -> Failure {
 }
 
 fn note_card(report: &mut Report, card: &mut Lease) {
-    (report.name, report.card) = (Some(card.name().into()), Some(card.slot()));
+    report.name = Some(card.name().into());
+    report.card = Some(card.slot());
     report.apdus = card.engine().apdus;
 }

@@ -9,12 +9,13 @@ use socket2::{SockRef, Socket};
 use tokio::io::{AsyncRead, ReadBuf};
 use tokio::net::TcpStream;
 use tokio::net::tcp::ReadHalf;
-use tokio::time::{Instant, sleep, timeout};
+use tokio::time::{Instant, sleep};
 
 use super::flow::Delivery;
 use super::pump::not_taken;
 use crate::relay::tls::alert::Failure;
 use crate::relay::tls::record::{LINGER, Leftover, Peer};
+use crate::service::sockets;
 use crate::{ErrorKind, Result};
 
 const CONNECT_TIME: Duration = Duration::from_secs(10);
@@ -25,14 +26,11 @@ const ACKNOWLEDGE_TIME: Duration = Duration::from_secs(2);
 const LOOK_INTERVAL: Duration = Duration::from_millis(2);
 
 pub(crate) async fn dial(address: &str) -> Result<TcpStream> {
-    let socket = timeout(CONNECT_TIME, TcpStream::connect(address)).await;
-    let socket = socket.unwrap_or_else(|elapsed| Err(elapsed.into())).map_err(|cause| {
+    sockets::dial(address, CONNECT_TIME).await.map_err(|cause| {
         ErrorKind::Io
             .with(format!("cannot reach {address}: {cause}; check that it listens there"))
             .caused_by(cause)
-    })?;
-    let _ = socket.set_nodelay(true);
-    Ok(socket)
+    })
 }
 
 /// Reads from a TLS peer, and has the kernel acknowledge each read at once.
@@ -48,9 +46,7 @@ impl AsyncRead for Acknowledging<'_> {
         buffer: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
         let read = ready!(Pin::new(&mut self.0).poll_read(context, buffer));
-        // The kernel forgets this setting by itself. Other systems have none like it.
-        #[cfg(any(target_os = "linux", target_os = "android"))]
-        let _ = SockRef::from(self.0.as_ref()).set_tcp_quickack(true);
+        sockets::acknowledge_now(self.0.as_ref());
         Poll::Ready(read)
     }
 }

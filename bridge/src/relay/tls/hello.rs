@@ -150,9 +150,9 @@ impl Hello {
         let mut parsed = Parsed { hello, kinds: Vec::new(), extensions: Vec::new() };
         // One by one, so that an extension which the parser rejects does not hide those after it.
         while let [first, second, high, low, ..] = *rest {
-            let one;
-            (one, rest) =
+            let (one, after) =
                 rest.split_at_checked(4 + usize::from(u16::from_be_bytes([high, low])))?;
+            rest = after;
             parsed.kinds.push(u16::from_be_bytes([first, second]));
             let extension = tls_parser::parse_tls_client_hello_extension(one);
             parsed.extensions.extend(extension.ok().map(|(_, extension)| extension));

@@ -203,7 +203,9 @@ impl<'a> Outbox<'a> {
     /// Gives up on a stream that takes no more.
     pub(crate) fn abandon(&mut self) {
         self.bytes.clear();
-        (self.needs_flush, self.has_failed, self.is_shut) = (false, true, true);
+        self.needs_flush = false;
+        self.has_failed = true;
+        self.is_shut = true;
     }
 
     /// Makes some progress. Cancel safe.
@@ -233,7 +235,8 @@ impl<'a> Outbox<'a> {
     }
 
     pub(crate) async fn shut_down(&mut self) {
-        if !std::mem::replace(&mut self.is_shut, true) {
+        if !self.is_shut {
+            self.is_shut = true;
             let _ = timeout(LINGER, self.stream.shutdown()).await;
         }
     }

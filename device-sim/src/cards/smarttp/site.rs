@@ -1,10 +1,10 @@
 //! The card's web server: it reads a request, asks for the PIN where that is needed, and answers.
 
+use cardbridge_same_site::is_from_another_site;
 use percent_encoding::percent_decode_str;
 use secure_msg::apdu::StatusWord;
 use secure_msg::hex::Hex;
 use secure_msg::smarttp::card::{Application, Input, Output};
-use secure_msg::smarttp::is_from_another_site;
 use subtle::ConstantTimeEq;
 use zeroize::Zeroizing;
 

@@ -1,4 +1,9 @@
 //! Any web page in the user's browser can send requests to the card's port. This tells them apart.
+//!
+//! The host's filter and the card's own web server both keep this rule.
+
+#![no_std]
+#![forbid(unsafe_code)]
 
 /// Whether a browser sent a request on behalf of anything but the user or the card's own pages.
 ///

@@ -14,40 +14,28 @@ use secure_msg::{Endpoint, Key, KeyIndex, Protocol, Wiped};
 use super::handle::Shared;
 use super::policy::{passes_apdu, passes_control};
 use crate::card::channel::ApduChannel;
-use crate::card::claim::Claim;
-use crate::card::slot::Card;
-use crate::link::state::Id;
-use crate::system::random;
+use crate::link::request::PowerMode;
+use crate::service::follower::Follower;
+use crate::system::{lock, random};
 use crate::{Error, ErrorKind, Result};
 
 const NOT_SUPPORTED: StatusWord = StatusWord(0x6A81);
 
-pub(super) struct HostBoard {
+pub(super) struct HostView {
     shared: Arc<Shared>,
     /// By slot.
-    views: Vec<View>,
+    followers: Vec<Follower>,
     /// By protocol.
     pub(super) work: [Option<BoxFuture<'static, Outcome>>; 2],
     pub(super) frames: Vec<(Protocol, Endpoint, Vec<u8>)>,
-    /// What has happened at the door, for the host's task to act on.
+    /// The steps of authentications, for the host's task to act on.
     pub(super) attempts: Vec<Attempt>,
     pub(super) apdus: u64,
 }
 
-/// One slot as this host knows it.
-struct View {
-    /// The card's stay that the host was last told of.
-    insertion: Option<Id>,
-    held: Option<Held>,
-}
-
-/// A card that this host has powered. Dropping it powers the card off.
-pub(super) struct Held(Arc<Claim>, Card);
-
 pub(super) enum Outcome {
-    Powered(u8, Result<Held>),
-    PoweredOff,
-    Transmitted(u8, Result<Vec<u8>>),
+    /// An ATR, a response, or nothing after a power-off.
+    Card(u8, Result<Vec<u8>>),
     Instructed(Status, Vec<u8>),
 }
 
@@ -57,16 +45,13 @@ pub(super) enum Attempt {
     WrongKey,
 }
 
-impl HostBoard {
+impl HostView {
     pub(super) fn new(shared: Arc<Shared>) -> Self {
-        let views = shared
-            .slots
-            .iter()
-            .map(|shared| View { insertion: shared.slot.insertion(), held: None })
-            .collect();
+        let followers =
+            lock(&shared.slots).iter().map(|shared| Follower::new(shared.slot.clone())).collect();
         Self {
             shared,
-            views,
+            followers,
             work: [None, None],
             frames: Vec::new(),
             attempts: Vec::new(),
@@ -74,35 +59,39 @@ impl HostBoard {
         }
     }
 
-    /// A slot whose card has moved since the host was last told. Its claim ends here.
+    /// A slot that is new, or whose card has moved since the host was last told. Its claim ends here.
     pub(super) fn next_moved(&mut self) -> Option<u8> {
-        let now = self.shared.slots.iter().map(|shared| shared.slot.insertion());
-        let (slot, (view, insertion)) = (0..)
-            .zip(self.views.iter_mut().zip(now))
-            .find(|(_, (view, now))| view.insertion != *now)?;
-        *view = View { insertion, held: None };
-        Some(slot)
+        if let Some(moved) = self.followers.iter().position(Follower::catch_up) {
+            return Some(moved as u8);
+        }
+        let next = self.followers.len();
+        let new_slot = lock(&self.shared.slots).get(next)?.slot.clone();
+        self.followers.push(Follower::new(new_slot));
+        Some(next as u8)
     }
 
     pub(super) fn finish(&mut self, outcome: Outcome) -> Reply {
-        Reply::Card(match outcome {
-            Outcome::Instructed(status, data) => return Reply::Instruction(status, data),
-            Outcome::Powered(slot, Ok(held)) => {
-                Ok(self.views[usize::from(slot)].held.insert(held).1.atr().into())
-            }
-            Outcome::PoweredOff => Ok(Vec::new()),
-            Outcome::Transmitted(_, Ok(response)) => Ok(response),
-            Outcome::Powered(slot, Err(error)) | Outcome::Transmitted(slot, Err(error)) => {
+        match outcome {
+            Outcome::Instructed(status, data) => Reply::Instruction(status, data),
+            Outcome::Card(_, Ok(data)) => Reply::Card(Ok(data)),
+            Outcome::Card(slot, Err(error)) => {
                 tracing::info!("slot {slot}: {error}");
                 let code = ccid_error(&error);
-                self.views[usize::from(slot)].held.take_if(|_| code == error::ICC_MUTE);
-                Err(code)
+                if code == error::ICC_MUTE {
+                    self.followers[usize::from(slot)].let_go();
+                }
+                Reply::Card(Err(code))
             }
-        })
+        }
+    }
+
+    fn slot_name(&self, slot: u8) -> Option<Vec<u8>> {
+        let name = lock(&self.shared.slots).get(usize::from(slot))?.name.clone();
+        Some(name.into())
     }
 
     fn item(&self, item: u8) -> Option<Vec<u8>> {
-        let identity = &self.shared.identity;
+        let identity = self.shared.identity.get().cloned().unwrap_or_default();
         let text = match item {
             item::SLOT_COUNT => return Some(vec![self.slot_count()]),
             item::VENDOR => identity.vendor.as_deref().or(Some("cardbridge")),
@@ -124,61 +113,46 @@ fn ccid_error(error: &Error) -> u8 {
     }
 }
 
-impl Slots for HostBoard {
+impl Slots for HostView {
     fn slot_count(&self) -> u8 {
-        self.views.len() as u8
+        self.followers.len().max(1) as u8
     }
 
     /// Another host's card shows as one with no power, so that this host cannot cut it.
     fn card(&self, slot: u8) -> Icc {
-        match self.views[usize::from(slot)] {
-            View { held: Some(_), .. } => Icc::Active,
-            View { insertion: Some(_), .. } => Icc::Inactive,
+        match self.followers.get(usize::from(slot)) {
+            Some(follower) if follower.card().is_some() => Icc::Active,
+            Some(follower) if follower.insertion().is_some() => Icc::Inactive,
             _ => Icc::Absent,
         }
     }
 
-    fn use_card(&mut self, via: Protocol, number: u8, action: CardAction<'_>) -> Poll<CardAnswer> {
-        let held = &mut self.views[usize::from(number)].held;
-        self.work[via as usize] = Some(match (action, held.as_ref().map(|held| held.1.clone())) {
+    fn use_card(&mut self, via: Protocol, slot: u8, action: CardAction<'_>) -> Poll<CardAnswer> {
+        let follower = self.followers[usize::from(slot)].clone();
+        let work = match (action, follower.card()) {
             (CardAction::PowerOn, _) => {
-                let (slot, claim) = (
-                    self.shared.slots[usize::from(number)].slot.clone(),
-                    held.take().map(|held| held.0),
-                );
-                let powered = async move {
-                    let claim = match claim {
-                        Some(claim) => claim,
-                        None => Arc::new(slot.claim().await?),
-                    };
-                    Ok(Held(claim.clone(), claim.reset().await?))
-                };
-                powered.map(move |held| Outcome::Powered(number, held)).boxed()
+                async move { Ok(follower.power_on(PowerMode::Reset).await?.atr().into()) }.boxed()
             }
-            // If this fails, the end of the claim has the link try again.
-            (CardAction::PowerOff, Some(card)) => {
-                *held = None;
-                card.power_off().map(|_| Outcome::PoweredOff).boxed()
+            (_, None) => return Poll::Ready(Err(error::ICC_MUTE)),
+            (CardAction::PowerOff, _) => async move {
+                // If this fails, the link goes on trying by itself.
+                let _ = follower.release().await;
+                Ok(Vec::new())
             }
+            .boxed(),
             (CardAction::Transmit(apdu), Some(mut card)) if passes_apdu(apdu) => {
                 let apdu = Wiped::from(apdu.to_vec());
                 self.apdus += 1;
-                async move {
-                    Outcome::Transmitted(
-                        number,
-                        card.transmit(&apdu).await.map(|response| response.into_bytes()),
-                    )
-                }
-                .boxed()
+                async move { Ok(card.transmit(&apdu).await?.into_bytes()) }.boxed()
             }
-            (_, Some(_)) => return Poll::Ready(Ok(NOT_SUPPORTED.bytes().into())),
-            (_, None) => return Poll::Ready(Err(error::ICC_MUTE)),
-        });
+            (CardAction::Transmit(_), _) => return Poll::Ready(Ok(NOT_SUPPORTED.bytes().into())),
+        };
+        self.work[via as usize] = Some(work.map(move |answer| Outcome::Card(slot, answer)).boxed());
         Poll::Pending
     }
 }
 
-impl Board for HostBoard {
+impl Board for HostView {
     fn nonce(&mut self) -> Option<[u8; 16]> {
         random().ok()
     }
@@ -201,7 +175,10 @@ impl Board for HostBoard {
         let Instruction { class, code, data, .. } = asked;
         let answer = match (class, code, data) {
             (class::CONTROL, ..) if passes_control(code, data) => {
-                let (reader, data) = (self.shared.readers[0].clone(), data.to_vec());
+                let Some(reader) = self.shared.readers.first() else {
+                    return Poll::Ready((Status::BAD_PARAMETERS, Vec::new()));
+                };
+                let data = data.to_vec();
                 let passed_on = async move {
                     match reader.instruction(class, code, &data).await {
                         Ok((status, data)) => Outcome::Instructed(Status(status), data),
@@ -217,12 +194,9 @@ impl Board for HostBoard {
             (class::CONTROL, control::GET_DATA, &[item]) => {
                 self.item(item).ok_or(Status::BAD_PARAMETERS)
             }
-            (class::CONTROL, control::SLOT_NAME, &[slot]) => self
-                .shared
-                .slots
-                .get(usize::from(slot))
-                .map(|slot| slot.name.clone().into())
-                .ok_or(Status::BAD_PARAMETERS),
+            (class::CONTROL, control::SLOT_NAME, &[slot]) => {
+                self.slot_name(slot).ok_or(Status::BAD_PARAMETERS)
+            }
             (class::CONTROL | class::PROTOCOL, ..) => Err(Status::UNKNOWN_INSTRUCTION),
             _ => Err(Status::UNKNOWN_CLASS),
         };
@@ -237,7 +211,7 @@ impl Board for HostBoard {
             Notice::Authenticated(_) => self.attempts.push(Attempt::Proved),
             Notice::WrongKey => self.attempts.push(Attempt::WrongKey),
             Notice::Abandoned => self.work[via as usize] = None,
-            Notice::SessionEnded => self.views.iter_mut().for_each(|view| view.held = None),
+            Notice::SessionEnded => self.followers.iter().for_each(Follower::let_go),
             _ => {}
         }
     }

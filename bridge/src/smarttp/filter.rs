@@ -5,8 +5,8 @@
 use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 
-use secure_msg::smarttp::is_from_another_site;
-use zeroize::Zeroizing;
+use cardbridge_same_site::is_from_another_site;
+use secure_msg::WipedQueue;
 
 use crate::printable;
 
@@ -25,6 +25,10 @@ impl Refusal {
         Self { status, cause: cause.to_string() }
     }
 
+    pub(super) fn unavailable(cause: impl ToString) -> Self {
+        Self::new("503 Service Unavailable", cause)
+    }
+
     pub(super) fn response(&self) -> String {
         let body = format!("cardbridge: {}\n", self.cause);
         format!(
@@ -38,30 +42,30 @@ impl Refusal {
 }
 
 /// It checks every request of a connection, since a card may keep that open for more.
-pub(super) struct Gate {
+pub(super) struct RequestFilter {
     own_names: Arc<[String]>,
     own_address: SocketAddr,
     /// The start of a head that is not yet whole.
-    held: Zeroizing<Vec<u8>>,
+    held: WipedQueue,
     body_left: u64,
     /// The method and the path of the last request, for the log. A query may hold a secret.
     pub(super) request: String,
 }
 
-impl Gate {
+impl RequestFilter {
     pub(super) fn new(own_names: Arc<[String]>, own_address: SocketAddr) -> Self {
         Self {
             own_names,
             own_address,
-            held: Zeroizing::default(),
+            held: WipedQueue::default(),
             body_left: 0,
             request: String::new(),
         }
     }
 
     /// Takes the browser's next bytes, and adds those that may go to the card to `passed`.
-    pub(super) fn pass(&mut self, bytes: &[u8], passed: &mut Vec<u8>) -> Result<(), Refusal> {
-        self.held.extend_from_slice(bytes);
+    pub(super) fn pass(&mut self, bytes: &[u8], passed: &mut WipedQueue) -> Result<(), Refusal> {
+        self.held.push(bytes);
         while !self.held.is_empty() {
             let len = if self.body_left > 0 {
                 let len = self.body_left.min(self.held.len() as u64);
@@ -73,9 +77,15 @@ impl Gate {
                     None => break,
                 }
             };
-            passed.extend(self.held.drain(..len));
+            passed.push(&self.held[..len]);
+            self.held.discard(len);
         }
         Ok(())
+    }
+
+    /// Whether a request has begun and is not yet whole.
+    pub(super) fn is_in_request(&self) -> bool {
+        self.body_left > 0 || !self.held.is_empty()
     }
 
     /// The length of the head, once it is whole.

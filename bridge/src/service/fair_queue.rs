@@ -1,20 +1,9 @@
 //! A queue in which addresses take turns, so that one cannot keep the others waiting.
 
 use std::collections::BTreeMap;
-use std::net::{IpAddr, SocketAddr};
 use std::ops::Bound;
 
-use crate::system::network_of;
-
-/// Where a client comes from. Clients with no address count as one origin.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) struct Origin(Option<IpAddr>);
-
-impl Origin {
-    pub(crate) fn of(peer: Option<SocketAddr>) -> Self {
-        Self(peer.map(|peer| network_of(peer.ip())))
-    }
-}
+use super::origin::Origin;
 
 /// A waiter's place in the queue.
 #[derive(Clone, Copy)]
@@ -76,7 +65,10 @@ impl<T> FairQueue<T> {
     pub(crate) fn make_room_for(&mut self, newcomer: Origin) -> Option<T> {
         let own_len = self.lines.get(&newcomer).map_or(0, BTreeMap::len);
         let (&origin, line) = self.lines.iter().max_by_key(|(_, line)| line.len())?;
-        let last = *line.keys().next_back().filter(|_| line.len() > own_len + 1)?;
+        if line.len() <= own_len + 1 {
+            return None;
+        }
+        let last = *line.keys().next_back()?;
         self.remove(Ticket(origin, last))
     }
 }
@@ -86,7 +78,7 @@ mod tests {
     use super::*;
 
     fn origin(address: &str) -> Origin {
-        Origin::of(Some(SocketAddr::new(address.parse().unwrap(), 1)))
+        Origin::of(Some(std::net::SocketAddr::new(address.parse().unwrap(), 1)))
     }
 
     #[test]
@@ -107,8 +99,8 @@ mod tests {
 
     #[test]
     fn only_a_longer_line_makes_room() {
-        let (mut queue, [many, few]) =
-            (FairQueue::default(), ["127.0.0.1", "127.0.0.2"].map(origin));
+        let mut queue = FairQueue::default();
+        let [many, few] = ["127.0.0.1", "127.0.0.2"].map(origin);
         (1..=3).for_each(|waiter| _ = queue.push(many, waiter));
         assert_eq!(queue.make_room_for(many), None);
         assert_eq!(queue.make_room_for(few), Some(3));
