@@ -34,13 +34,17 @@ pub(crate) enum Command {
 }
 
 impl Command {
-    /// `smarttp` is a service, but its subcommand ends by itself.
+    /// `smarttp` and `pcsc` are services, but their subcommands end by themselves.
     pub(crate) fn sorted(self) -> Self {
         match self {
             Self::Service(Service::SmartTp(smarttp::Arguments {
                 command: Some(smarttp::Command::Provision(arguments)),
                 ..
             })) => Self::Task(Task::LoadSmartTp(arguments)),
+            #[cfg(unix)]
+            Self::Service(Service::Pcsc(arguments)) if arguments.is_install() => {
+                Self::Task(Task::InstallDriver(arguments))
+            }
             other => other,
         }
     }
@@ -81,6 +85,9 @@ pub(crate) enum Task {
     TlsSe(TlsSeCommand),
     #[command(skip)]
     LoadSmartTp(Box<smarttp::provision::Arguments>),
+    #[cfg(unix)]
+    #[command(skip)]
+    InstallDriver(pcsc::Arguments),
     /// Drive the reader's LED, buzzer and registers
     #[command(subcommand)]
     Control(control::Command),

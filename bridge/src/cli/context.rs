@@ -43,6 +43,9 @@ pub(crate) struct Context {
     /// The slot: its number, from 0, or its name [default: the first with a card, but never a SAM]
     #[arg(long, global = true, value_name = "SLOT")]
     slot: Option<String>,
+    /// Wait for a reader that is not there yet; `apdu` and `connect` wait for a card too
+    #[arg(long, global = true)]
+    pub(crate) wait: bool,
     /// How long the reader has for each answer [default: 120 for a card's, else 5]
     #[arg(long, global = true, value_name = "SECONDS", value_parser = seconds)]
     pub(crate) timeout: Option<Duration>,
@@ -129,7 +132,13 @@ impl Context {
         })
     }
 
+    /// For the next reader to be opened.
     pub(crate) fn options(&self) -> Result<Options> {
+        self.options_for(self.opened.borrow().len())
+    }
+
+    /// A trace knows the reader by this `number`.
+    pub(crate) fn options_for(&self, number: usize) -> Result<Options> {
         let mut options =
             Options::default().allow_plain(self.allow_plain).key_index(self.key_index());
         if let Some(key) = self.key()? {
@@ -147,7 +156,7 @@ impl Context {
         if let Some(size) = self.write_size {
             options = options.write_size(size.into());
         }
-        if let Some(recorder) = self.recorder()? {
+        if let Some(recorder) = self.recorder_for(number)? {
             options = options.observer(Arc::new(recorder));
         }
         Ok(options)
@@ -155,6 +164,10 @@ impl Context {
 
     /// For the next reader to be opened.
     pub(crate) fn recorder(&self) -> Result<Option<Recorder>> {
+        self.recorder_for(self.opened.borrow().len())
+    }
+
+    fn recorder_for(&self, number: usize) -> Result<Option<Recorder>> {
         if self.trace_data && self.trace_file.is_none() {
             return Err(ErrorKind::Usage.with("--trace-data needs --trace FILE"));
         }
@@ -162,7 +175,7 @@ impl Context {
             let detail = if self.trace_data { Detail::Data } else { Detail::Headers };
             let _ = self.trace.set(Arc::new(Trace::create(path, detail)?));
         }
-        Ok(self.trace.get().map(|trace| Recorder::new(trace.clone(), self.opened.borrow().len())))
+        Ok(self.trace.get().map(|trace| Recorder::new(trace.clone(), number)))
     }
 
     pub(crate) async fn open(&self) -> Result<Reader> {
@@ -182,8 +195,12 @@ impl Context {
             }
             _ => error,
         })?;
-        self.opened.borrow_mut().push(reader.clone());
+        self.close_at_exit(&reader);
         Ok(reader)
+    }
+
+    pub(crate) fn close_at_exit(&self, reader: &Reader) {
+        self.opened.borrow_mut().push(reader.clone());
     }
 
     /// If the process merely ended, cards would keep their power and a BLE reader its connection.
@@ -197,12 +214,34 @@ impl Context {
 
     /// Opens the reader, and claims the slot that the command is for.
     pub(crate) async fn claim(&self) -> Result<Claim> {
-        let mut options = self.options()?;
+        let reader = self.open_for_slot(self.options()?).await?;
+        self.chosen_slot(&reader).await?.claim().await
+    }
+
+    /// As [`claim`](Self::claim), once the reader is there and has a card for the command.
+    pub(crate) async fn claim_when_ready(&self) -> Result<Claim> {
+        let reader = self.open_for_slot(self.options()?.wait(true).reconnect(true)).await?;
+        let mut events = reader.events();
+        let mut has_told = false;
+        loop {
+            match self.chosen_slot(&reader).await {
+                Ok(slot) if slot.has_card() => return slot.claim().await,
+                Err(error) if !error.is_from_link() => return Err(error),
+                _ if has_told => {}
+                _ => tracing::info!("waiting for a card"),
+            }
+            has_told = true;
+            if events.next().await.is_none() {
+                return Err(reader.closed().await);
+            }
+        }
+    }
+
+    async fn open_for_slot(&self, mut options: Options) -> Result<Reader> {
         if let Some(number) = self.slot.as_ref().and_then(|text| text.trim().parse().ok()) {
             options = options.only_slot(number);
         }
-        let reader = self.open_with(&self.selector()?, options).await?;
-        self.chosen_slot(&reader).await?.claim().await
+        self.open_with(&self.selector()?, options).await
     }
 
     /// The slot that `--slot` names, or else the default one.
@@ -212,6 +251,10 @@ impl Context {
             Some(slot) => Ok(slot),
             None => reader.default_slot().await,
         }
+    }
+
+    pub(crate) fn has_named_slot(&self) -> bool {
+        self.slot.is_some()
     }
 
     /// The slot that `--slot` names.

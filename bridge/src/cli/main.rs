@@ -3,6 +3,7 @@
 #![forbid(unsafe_code)]
 
 mod args;
+mod arrivals;
 mod commands;
 mod context;
 mod help;
@@ -11,7 +12,7 @@ mod scope;
 
 use std::process::ExitCode;
 
-use cardbridge::{ErrorKind, Result};
+use cardbridge::{Error, ErrorKind, Result};
 use clap::FromArgMatches;
 
 use crate::args::{Arguments, Command, Service, Task, TlsSeCommand};
@@ -22,15 +23,18 @@ use crate::commands::{
 use crate::context::Context;
 use crate::io::hints::hint;
 use crate::io::signals::Signals;
-use crate::io::{log, output, progress};
+use crate::io::{log, output, progress, stderr};
 
 fn main() -> ExitCode {
     let matches = help::for_parsing().get_matches();
     let Arguments { context, command } =
         Arguments::from_arg_matches(&matches).unwrap_or_else(|error| error.exit());
     let command = command.sorted();
-    if context.json && matches!(command, Command::Service(_)) {
-        output::log_json();
+    if matches!(command, Command::Service(_)) {
+        stderr::never_block(output::dropped_lines);
+        if context.json {
+            output::log_json();
+        }
     }
     log::start(context.verbose);
     scope::warn_of_unused_options(&matches, &context);
@@ -42,9 +46,14 @@ fn main() -> ExitCode {
             runtime.shutdown_background();
             result
         });
-    let Err(error) = result else { return ExitCode::SUCCESS };
+    let status = result.map_or_else(|error| report(&error, &context), |()| ExitCode::SUCCESS);
+    stderr::flush();
+    status
+}
+
+fn report(error: &Error, context: &Context) -> ExitCode {
     output::note(format_args!("error: {error}"));
-    if let Some(hint) = hint(&error, context.given_key()) {
+    if let Some(hint) = hint(error, context.given_key()) {
         output::note(hint);
     }
     ExitCode::from(match error.kind() {
@@ -73,34 +82,29 @@ async fn run_and_close(context: &Context, command: Command) -> Result<()> {
     let fatal = signals.fatal();
     context.close_readers().await;
     match fatal {
-        Some(signal) => Err(signal.end_process()),
+        Some(signal) => {
+            stderr::flush();
+            Err(signal.end_process())
+        }
         None => result,
     }
 }
 
 async fn run_service(context: &Context, service: Service, signals: &mut Signals) -> Result<()> {
+    // The usual limit of 1,024 descriptors is less than a full queue needs.
+    let _ = rlimit::increase_nofile_limit(u64::MAX);
     match service {
         Service::Serve(arguments) => relay::serve(context, &arguments, signals.catch()).await,
         Service::Connect(arguments) => relay::connect(context, &arguments, signals.catch()).await,
-        Service::Pcsc(arguments) => {
-            signals.catch().unless_stopped(pcsc::run(context, &arguments)).await.unwrap_or(Ok(()))
-        }
+        Service::Pcsc(arguments) => signals.until_stopped(pcsc::run(context, &arguments)).await,
         Service::Share(arguments) => {
             let key = arguments.host_key()?;
-            signals
-                .catch()
-                .unless_stopped(share::run(context, &arguments, key))
-                .await
-                .unwrap_or(Ok(()))
+            signals.until_stopped(share::run(context, &arguments, key)).await
         }
-        Service::SmartTp(arguments) => signals
-            .catch()
-            .unless_stopped(smarttp::run(context, &arguments))
-            .await
-            .unwrap_or(Ok(())),
-        Service::Watch => {
-            signals.catch().unless_stopped(watch::run(context)).await.unwrap_or(Ok(()))
+        Service::SmartTp(arguments) => {
+            signals.until_stopped(smarttp::run(context, &arguments)).await
         }
+        Service::Watch => signals.until_stopped(watch::run(context)).await,
     }
 }
 
@@ -115,6 +119,8 @@ async fn run_task(context: &Context, task: Task) -> Result<()> {
             provision::run(context, &arguments).await
         }
         Task::LoadSmartTp(arguments) => smarttp::provision::run(context, &arguments).await,
+        #[cfg(unix)]
+        Task::InstallDriver(arguments) => pcsc::install(context, &arguments).await,
         Task::Control(command) => control::run(context, command).await,
         Task::Key(command) => key::run(context, &command).await,
         Task::Scp03(arguments) => scp03::run(context, &arguments).await,

@@ -7,13 +7,14 @@ use crate::context::Context;
 use crate::io::output::note;
 
 /// The shared options: each one's name in [`Context`], and its flag. `--verbose` always applies.
-const SHARED: [(&str, &str); 12] = [
+const SHARED: [(&str, &str); 13] = [
     ("reader", "--reader"),
     ("key_file", "--key-file"),
     ("admin", "--admin"),
     ("protocol", "--protocol"),
     ("allow_plain", "--allow-plain"),
     ("slot", "--slot"),
+    ("wait", "--wait"),
     ("timeout", "--timeout"),
     ("adapter", "--adapter"),
     ("write_size", "--write-size"),
@@ -24,7 +25,8 @@ const SHARED: [(&str, &str); 12] = [
 
 /// The flags that apply to a command, which is named by its words.
 pub(crate) fn flags_of(command: &str) -> Vec<&'static str> {
-    let all = SHARED.map(|(_, flag)| flag).into_iter();
+    let can_wait = ["apdu", "connect", "pcsc", "serve", "share", "smarttp"].contains(&command);
+    let all = SHARED.map(|(_, flag)| flag).into_iter().filter(|&flag| flag != "--wait" || can_wait);
     match command.split_once(' ').unwrap_or((command, "")) {
         ("completions" | "man", _) | ("key", "generate") => vec![],
         ("trace", _) | ("scp03", "diversify") => vec!["--json"],

@@ -31,6 +31,7 @@ impl Arguments {
 
 pub(crate) async fn run(context: &Context, arguments: &Arguments) -> Result<()> {
     let script = arguments.script()?;
-    let claim = context.claim().await?;
+    let claim =
+        if context.wait { context.claim_when_ready().await? } else { context.claim().await? };
     script.send(async || claim.reset().await, context.json).await
 }

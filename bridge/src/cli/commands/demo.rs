@@ -13,9 +13,9 @@ use cardbridge::{
 use device_sim::{Config, Connection, Simulator};
 use secure_msg::hex::Hex;
 
-use super::relay::bind;
 use crate::context::Context;
 use crate::io::output::say;
+use crate::io::tcp_port::bind;
 
 const CARDS: [&str; 3] = ["tls-se,name=server", "tls-se,name=client,role=client", "echo"];
 const ECHO_SLOT: u8 = 2;

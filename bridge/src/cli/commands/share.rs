@@ -1,17 +1,19 @@
 //! `share`: offers the readers' slots to other machines, over the sealed link.
 
+use std::cell::OnceCell;
 use std::path::PathBuf;
 use std::time::Duration;
 
 use cardbridge::share::{HostReport, Share, ShareOptions};
-use cardbridge::{ErrorKind, Key, Result, Selector};
+use cardbridge::{ErrorKind, Key, Reader, Result, Selector};
 use futures_util::future::OptionFuture;
 use serde_json::json;
 
-use super::relay::bind;
+use crate::arrivals::Arrivals;
 use crate::context::Context;
 use crate::io::input;
 use crate::io::output::{note_fields, say};
+use crate::io::tcp_port::bind;
 use crate::io::values::{address, seconds};
 
 const DEFAULT_ADDRESS: &str = "127.0.0.1:3998";
@@ -44,22 +46,24 @@ impl Arguments {
 }
 
 pub(crate) async fn run(context: &Context, arguments: &Arguments, key: Key) -> Result<()> {
-    let _ = rlimit::increase_nofile_limit(u64::MAX);
     let is_json = context.json;
     let mut options = ShareOptions::new(key).on_report(move |report| log_host(report, is_json));
     if let Some(time) = arguments.silence {
         options = options.silence(time);
     }
-    let mut readers = Vec::new();
-    for selector in context.selectors() {
-        for one in selector.parse::<Selector>()?.expand().await? {
-            readers.push(context.open_with(&one, context.options()?.reconnect(true)).await?);
+    let arrivals = Arrivals::begin(context, expanded_selectors(context).await?).await?;
+    let share = Share::without_readers(options);
+    // `--slot` has the same number in each reader.
+    let chosen_slot = OnceCell::new();
+    let add = async |number, reader: &Reader| {
+        if chosen_slot.get().is_none() {
+            let _ = chosen_slot.set(context.named_slot(reader).await?.map(|slot| slot.number()));
         }
+        share.add_reader(number, reader, chosen_slot.get().copied().flatten()).await
+    };
+    for (number, reader) in &arrivals.present {
+        add(*number, reader).await?;
     }
-    if let Some(slot) = context.named_slot(&readers[0]).await? {
-        options = options.slot(slot.number());
-    }
-    let share = Share::start(&readers, options).await?;
 
     let listen = arguments.listen.as_deref().or((!arguments.ble).then_some(DEFAULT_ADDRESS));
     let port = OptionFuture::from(listen.map(bind)).await.transpose()?;
@@ -70,14 +74,24 @@ pub(crate) async fn run(context: &Context, arguments: &Arguments, key: Key) -> R
     let on_ble =
         OptionFuture::from(arguments.ble.then(|| advertise(&share, context, &arguments.ble_name)));
     let on_tcp = OptionFuture::from(port.map(|(listener, _)| share.serve(listener)));
-    for (number, name) in share.slot_names().iter().enumerate() {
-        tracing::info!("slot {number} is {name}");
-    }
     tokio::select! {
         Some(error) = on_tcp => Err(error),
         Some(result) = on_ble => result,
-        error = share.failed() => Err(error),
+        error = arrivals.take_late_ones(add, share.failed()) => Err(error),
     }
+}
+
+/// PC/SC shows each slot as a reader of its own, and all that match are shared.
+async fn expanded_selectors(context: &Context) -> Result<Vec<String>> {
+    let mut expanded = Vec::new();
+    for selector in context.selectors() {
+        match selector.parse::<Selector>()?.expand().await {
+            Ok(matches) => expanded.extend(matches),
+            Err(_) if context.wait => expanded.push(selector),
+            Err(error) => return Err(error),
+        }
+    }
+    Ok(expanded)
 }
 
 #[cfg(all(feature = "ble", target_os = "linux"))]

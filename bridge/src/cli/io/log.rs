@@ -11,8 +11,8 @@ use tracing_subscriber::prelude::*;
 use tracing_subscriber::registry::LookupSpan;
 
 use super::output;
-use super::pipes::Interruptible;
 use super::progress;
+use super::stderr::LineWriter;
 
 pub(crate) fn start(verbosity: u8) {
     let level = [Level::INFO, Level::DEBUG, Level::TRACE][usize::from(verbosity.min(2))];
@@ -20,7 +20,7 @@ pub(crate) fn start(verbosity: u8) {
     let ours = Targets::new().with_target("cardbridge", level).with_target("device_sim", level);
     let stderr = || {
         progress::clear();
-        Interruptible(io::stderr().lock())
+        LineWriter
     };
     let format = tracing_subscriber::fmt::layer()
         .with_writer(stderr)

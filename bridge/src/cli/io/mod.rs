@@ -13,5 +13,7 @@ pub(crate) mod progress;
 pub(crate) mod script;
 mod script_syntax;
 pub(crate) mod signals;
+pub(crate) mod stderr;
+pub(crate) mod tcp_port;
 pub(crate) mod values;
 pub(crate) mod waiting;

@@ -12,7 +12,7 @@ use tracing_subscriber::fmt::format::Writer;
 use tracing_subscriber::fmt::time::{FormatTime, SystemTime};
 
 use super::pipes::Interruptible;
-use super::progress;
+use super::{progress, stderr};
 
 static LOGS_JSON: AtomicBool = AtomicBool::new(false);
 static IS_STDOUT_A_TERMINAL: LazyLock<bool> = LazyLock::new(|| io::stdout().is_terminal());
@@ -73,7 +73,18 @@ pub(crate) fn note_fields(message: &str, mut fields: Value) {
 
 fn write_to_stderr(line: impl Display) {
     progress::clear();
-    let _ = Interruptible(io::stderr().lock()).write_all(format!("{line}\n").as_bytes());
+    stderr::write(format!("{line}\n").as_bytes());
+}
+
+/// The line that stands in the log for `count` others.
+pub(crate) fn dropped_lines(count: u64) -> String {
+    let message = format!("{count} lines of this log were dropped, as nothing was reading it");
+    if !logs_json() {
+        return format!("warning: {message}\n");
+    }
+    let mut line = log_line(Level::WARN, &message);
+    line["dropped"] = count.into();
+    format!("{line}\n")
 }
 
 /// Rows in columns, on stdout.

@@ -1,11 +1,11 @@
 //! One line on a terminal that shows how far long work has come. A pipe never gets it.
 
 use std::fmt::Display;
-use std::io::{self, IsTerminal, Write};
+use std::io::{self, IsTerminal};
 use std::sync::{LazyLock, Mutex, PoisonError};
 use std::time::{Duration, Instant};
 
-use super::pipes::Interruptible;
+use super::stderr;
 
 /// A longer line could wrap, and then not be wiped.
 const MAX_WIDTH: usize = 70;
@@ -42,5 +42,5 @@ pub(crate) fn clear() {
 }
 
 fn draw(text: &str) {
-    let _ = Interruptible(io::stderr().lock()).write_all(text.as_bytes());
+    stderr::write(text.as_bytes());
 }

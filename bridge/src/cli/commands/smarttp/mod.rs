@@ -2,14 +2,16 @@
 
 pub(crate) mod provision;
 
+use std::net::SocketAddr;
 use std::time::Duration;
 
 use cardbridge::Result;
 use cardbridge::smarttp::{SmartTp, SmartTpOptions};
 
-use super::relay::bind;
+use crate::arrivals::Arrivals;
 use crate::context::Context;
 use crate::io::output::say;
+use crate::io::tcp_port::bind;
 use crate::io::values::{address, seconds};
 
 #[derive(clap::Args)]
@@ -56,8 +58,18 @@ pub(crate) async fn run(context: &Context, arguments: &Arguments) -> Result<()> 
         options = options.max_bytes(bytes);
     }
     let (listener, local) = bind(&arguments.listen).await?;
-    let reader = context.open_with(&selector(context)?, context.options()?.reconnect(true)).await?;
-    let service = SmartTp::start(&context.chosen_slot(&reader).await?, options).await?;
+    let arrivals = Arrivals::begin(context, vec![selector(context)?]).await?;
+    if let [(_, reader)] = &arrivals.present[..] {
+        let service = SmartTp::start(&context.chosen_slot(reader).await?, options).await?;
+        announce(local)?;
+        return Err(service.serve(listener).await);
+    }
+    announce(local)?;
+    let slot = async { context.chosen_slot(&arrivals.only().await?).await };
+    Err(SmartTp::serve_when_ready(slot, options, listener).await)
+}
+
+fn announce(local: SocketAddr) -> Result<()> {
     say(format_args!("listening on {local}"))?;
     tracing::info!("open http://{local}/ in a browser");
     if !local.ip().is_loopback() {
@@ -66,7 +78,7 @@ pub(crate) async fn run(context: &Context, arguments: &Arguments) -> Result<()> 
              unciphered"
         );
     }
-    Err(service.serve(listener).await)
+    Ok(())
 }
 
 /// The simulator's default card does not speak SmartTP.

@@ -1,21 +1,25 @@
 //! `serve` and `connect`.
 
+mod cards;
+
 use std::net::SocketAddr;
 use std::time::Duration;
 
 use cardbridge::relay::{Metrics, Relay, RelayOptions, Report};
-use cardbridge::{ErrorKind, Result, Selector};
+use cardbridge::{Error, ErrorKind, Result, Selector};
 use futures_util::future::OptionFuture;
 use secure_msg::hex::Hex;
 use serde_json::json;
-use tokio::net::{TcpListener, TcpSocket};
 use tokio::sync::Notify;
 
+use self::cards::{Cards, Role, SlotName, slot_name, start_for_one_session};
 use super::scp03;
+use crate::arrivals::Arrivals;
 use crate::context::Context;
 use crate::io::output::{note_fields, say};
 use crate::io::pipes::WatchedStdin;
 use crate::io::signals::{Signal, Signals};
+use crate::io::tcp_port::bind;
 use crate::io::values::{address, seconds};
 
 #[derive(clap::Args)]
@@ -32,13 +36,6 @@ pub(crate) struct Serve {
     name: Vec<SlotName>,
     #[command(flatten)]
     service: ServiceArguments,
-}
-
-#[derive(Clone)]
-struct SlotName {
-    name: String,
-    reader: usize,
-    slot: String,
 }
 
 #[derive(clap::Args)]
@@ -104,17 +101,6 @@ impl ServiceArguments {
     }
 }
 
-fn slot_name(text: &str) -> Result<SlotName, &'static str> {
-    let (name, place) = text
-        .split_once('=')
-        .filter(|(name, _)| !name.is_empty())
-        .ok_or("write NAME=SLOT or NAME=READER/SLOT, as in alice=0/1")?;
-    let numbered =
-        place.split_once('/').and_then(|(reader, slot)| Some((reader.parse().ok()?, slot)));
-    let (reader, slot) = numbered.unwrap_or((0, place));
-    Ok(SlotName { name: name.into(), reader, slot: slot.into() })
-}
-
 fn forward(text: &str) -> Result<(Option<String>, String), &'static str> {
     match text.rsplit_once('=') {
         Some((name, target)) => Ok((Some(name.into()), address(target)?)),
@@ -154,9 +140,8 @@ pub(crate) async fn serve(
             ));
         }
     };
-    let cards = Cards { selectors: &selectors, names: &arguments.name };
-    run_service(context, cards, &arguments.listen, &arguments.service, options, signals, ready)
-        .await
+    let cards = Cards::new(context, selectors.clone(), &arguments.name, Role::Server)?;
+    run_service(&cards, &arguments.listen, &arguments.service, options, signals, ready).await
 }
 
 pub(crate) async fn connect(
@@ -173,18 +158,9 @@ pub(crate) async fn connect(
         if selector == "sim" { "sim:tls-se,role=client".into() } else { selector }
     };
     let selectors: Vec<_> = context.selectors().into_iter().map(as_client).collect();
-    let cards = Cards { selectors: &selectors, names: &[] };
+    let cards = Cards::new(context, selectors, &[], Role::Client)?;
     if let Some(listen) = &arguments.listen {
-        return run_service(
-            context,
-            cards,
-            listen,
-            &arguments.service,
-            options,
-            signals,
-            |_, _| (),
-        )
-        .await;
+        return run_service(&cards, listen, &arguments.service, options, signals, |_, _| ()).await;
     }
     if let ServiceArguments { queue: Some(_), .. }
     | ServiceArguments { idle: Some(_), .. }
@@ -196,7 +172,7 @@ pub(crate) async fn connect(
             .with("--queue, --idle, --answer-time, --drain and --metrics need --listen"));
     }
     let session = async {
-        let relay = start(context, cards, &arguments.service, options, false).await?;
+        let relay = start_for_one_session(&cards, arguments.service.apply(options)?).await?;
         let report = relay.connect(WatchedStdin::new(), tokio::io::stdout()).await;
         tracing::debug!("{}", summary(&report));
         match report.error {
@@ -210,60 +186,15 @@ pub(crate) async fn connect(
         .unwrap_or(Err(ErrorKind::Io.with("a signal cut the session off")))
 }
 
-/// The readers to open, and the names for their slots.
-#[derive(Clone, Copy)]
-struct Cards<'a> {
-    selectors: &'a [String],
-    names: &'a [SlotName],
-}
-
-async fn start(
-    context: &Context,
-    Cards { selectors, names }: Cards<'_>,
-    service: &ServiceArguments,
-    mut options: RelayOptions,
-    reconnect: bool,
-) -> Result<Relay> {
-    options = service.apply(options)?;
-    let mut readers = Vec::new();
-    for selector in selectors {
-        let opened = context.open_with(selector, context.options()?.reconnect(reconnect)).await;
-        readers
-            .push(opened.map_err(|e| if selectors.len() > 1 { e.context(selector) } else { e })?);
-    }
-    if let Some(slot) = context.named_slot(&readers[0]).await? {
-        options = options.slot(slot.number());
-    }
-    let mut named = Vec::new();
-    for SlotName { name, reader, slot } in names {
-        let missing = || {
-            ErrorKind::Usage
-                .with(format!("--name {name}: there is no reader {reader}; they count from 0"))
-        };
-        let slot = readers.get(*reader).ok_or_else(missing)?.find_slot(slot).await?.number();
-        if named.contains(&(*reader, slot)) {
-            return Err(
-                ErrorKind::Usage.with(format!("--name {name}: that slot has a name already"))
-            );
-        }
-        named.push((*reader, slot));
-        options = options.name_slot(*reader, slot, name);
-    }
-    Relay::start(&readers, options).await
-}
-
 async fn run_service(
-    context: &Context,
-    cards: Cards<'_>,
+    cards: &Cards<'_>,
     listen: &str,
     service: &ServiceArguments,
     mut options: RelayOptions,
     signals: &mut Signals,
     ready: impl FnOnce(&Relay, SocketAddr),
 ) -> Result<()> {
-    // The usual limit of 1,024 descriptors is less than a full queue needs.
-    let _ = rlimit::increase_nofile_limit(u64::MAX);
-    let is_json = context.json;
+    let is_json = cards.context.json;
     let metrics = Metrics::default();
     let counter = metrics.clone();
     options = options.on_report(move |report| {
@@ -279,11 +210,13 @@ async fn run_service(
     let metrics_port =
         OptionFuture::from(service.metrics.as_deref().map(bind)).await.transpose()?;
     let (listener, local) = bind(listen).await?;
-    let Some(started) = signals.unless_stopped(start(context, cards, service, options, true)).await
-    else {
-        return Ok(());
+    let start = async {
+        let options = service.apply(options)?;
+        let arrivals = Arrivals::begin(cards.context, cards.selectors.clone()).await?;
+        Ok::<_, Error>((cards.start(&arrivals.present, options).await?, arrivals))
     };
-    let relay = started?;
+    let Some(started) = signals.unless_stopped(start).await else { return Ok(()) };
+    let (relay, arrivals) = started?;
     if relay.names().is_empty() {
         tracing::warn!("no TLS-SE card is in yet");
     }
@@ -305,25 +238,8 @@ async fn run_service(
     tokio::select! {
         () = relay.serve(listener, drain.notified()) => Ok(()),
         () = stop_now => Ok(()),
-        cause = relay.failed() => Err(cause),
+        cause = cards.follow(&relay, arrivals) => Err(cause),
     }
-}
-
-/// With a backlog for a whole queue of clients at once.
-pub(crate) async fn bind(address: &str) -> Result<(TcpListener, SocketAddr)> {
-    let bound = async {
-        let mut found: Vec<_> = tokio::net::lookup_host(address).await?.collect();
-        found.sort_by_key(SocketAddr::is_ipv6);
-        let local = *found.first().ok_or(std::io::ErrorKind::AddrNotAvailable)?;
-        let socket = if local.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
-        socket.set_reuseaddr(cfg!(unix))?;
-        socket.bind(local)?;
-        let listener = socket.listen(4096)?;
-        listener.local_addr().map(|local| (listener, local))
-    };
-    bound.await.map_err(|cause| {
-        ErrorKind::Io.with(format!("cannot listen on {address}: {cause}; port 0 takes a free one"))
-    })
 }
 
 fn summary(report: &Report) -> String {
