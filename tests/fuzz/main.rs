@@ -11,7 +11,6 @@ mod io {
     mod pem;
     #[expect(dead_code, reason = "a script is read and not sent")]
     pub(crate) mod script;
-    mod script_syntax;
 
     /// In place of the command line's, which draws on a terminal.
     pub(crate) mod progress {

@@ -35,6 +35,85 @@ fn nothing_of_a_script_is_passed_over_in_silence() {
     assert_eq!(stopped.fails(1, "the answer is not *6A82").out, "AA9000\n");
 }
 
+/// The APDUs that echo `AA` and `BB`, as apdutool writes them.
+const AA: &str = "0x80 0x01 0x00 0x00 0x01 0xAA 0x7F";
+const BB: &str = "0x80 0x01 0x00 0x00 0x01 0xBB 0x7F";
+
+#[track_caller]
+fn assert_echoes(script: &str, data: &[&str]) {
+    let expected: String = data.iter().map(|data| format!("{data}9000\n")).collect();
+    let finished = on_echo_card(script);
+    assert_eq!((finished.code, finished.out), (0, expected), "{script}\n{}", finished.err);
+}
+
+#[test]
+fn apdutools_statements_and_comments_start_anywhere_on_a_line() {
+    // Read as a command, this data would be a DELETE.
+    let delete = "0x80 0xE4 0x00 0x00 0x00";
+    for start in ["powerup;\n", "powerup; ", "output off\n;\n", ""] {
+        for (script, data) in [
+            (format!("{AA}; /* not now:\n{BB};\n*/"), &["AA"][..]),
+            (format!("{AA}; /* one */ {BB}; // {AA};"), &["AA", "BB"]),
+            (format!("{AA};{BB};;{AA};"), &["AA", "BB", "AA"]),
+            (format!("{AA}; 0x80 0x01 0x00 0x00 0x05\n{delete} 0x7F;"), &["AA", "80E4000000"]),
+            (format!("0x80 0x01 0x00 0x00 0x05\n\n// c\n{delete} 0x7F;"), &["80E4000000"]),
+            (format!("0x80 0x01 0x00 0x00 0x05\n{delete} 0x7F\n;"), &["80E4000000"]),
+            (format!("{AA};\n128 1 0 0\n2 10 010 127;"), &["AA", "0A08"]),
+            (format!("{AA}; expect 0x90 0x00\n; {AA};\n{BB};"), &["AA", "BB"]),
+        ] {
+            assert_echoes(&format!("{start}{script}"), data);
+        }
+    }
+}
+
+#[test]
+fn comments_and_empty_lines_do_not_split_a_continued_apdu() {
+    for between in ["", "  ", "# c", "// c", "; c", ";", "/* c */", "/* c\nd */"] {
+        assert_echoes(&format!("80 01 00 00 \\\n{between}\n04 80 E4 00 00"), &["80E40000"]);
+        assert_echoes(&format!("80 01 00 00 \\ {between}\n04 80 E4 00 00"), &["80E40000"]);
+    }
+    assert_echoes("/send 80010000 \\\n#(AA) *9000", &["AA"]);
+}
+
+#[test]
+fn a_semicolon_starts_a_comment_in_a_script_that_is_not_apdutools() {
+    for script in [
+        "8001000001AA ; 8001000001CC\n8001000001BB; a /* b".into(),
+        format!("{AA} ; first; and only\n{BB}"),
+        format!("{AA} ; 0x90 0x00\n; {AA}\n;\n{BB}"),
+        format!("{AA};\n{BB}"),
+        "powerup;\n8001000001AA\n80 01 00 00 01 BB;".into(),
+    ] {
+        assert_echoes(&script, &["AA", "BB"]);
+    }
+    // Joined, these two would be one valid APDU.
+    assert_echoes("0x80 0x01 0x00 0x00 0x04\n0x80 0x01 0x00 0x00 0x04 ; next", &["", ""]);
+}
+
+#[test]
+fn a_script_with_a_doubtful_line_sends_nothing_and_names_it() {
+    for (script, message) in [
+        (format!("powerup;\n{AA}; {BB}"), "line 2: the APDU has no end"),
+        (format!("{AA};\n{AA}; {BB}"), "line 2: the APDU has no end"),
+        (format!("powerup;\n{AA}\npowerdown;"), "line 2: the APDU has no end"),
+        (format!("{AA};\n0x80 0x01 0x00 0x00\n{BB};"), "line 2: up to its ;"),
+        (format!("powerup;\n{AA}; delay 100;"), "line 2: cardbridge lacks this command"),
+        (format!("powerup;\n{AA}; ox80 0x01\n{BB};"), "line 2: value 1 is not a byte"),
+        (format!("powerup;\n{AA}; /* open\n{BB};"), "line 2: a /* comment has no end"),
+        (format!("{AA};\n#include \"more.scr\""), "line 2: cardbridge lacks #include"),
+        (format!("#define X {BB}\npowerup;\n{AA}; X\n;"), "line 3: value 1 is not a byte"),
+        (format!("{AA};\necho \"next\" {BB};"), "line 2: a ; or a closing quote is missing"),
+        (format!("{AA};\n0x80 0x01 0x00 0x00 0x01 10 0x7F;"), "line 2: a number without 0x"),
+        (format!("output off\n; {AA};\n{BB};"), "line 2: this ; may end the statement above"),
+        ("80010000\n80010000; /* no\n80010001; */".into(), "line 2: this /* is inside"),
+        ("80010000\n80010000; 80010001;".into(), "line 2: a ; starts a comment here"),
+        ("80010000\r\n80 01 \\\r\n# c\r\n".into(), "line 2: the APDU has no end"),
+        ("/card\n/send 80010000#{AA}".into(), "line 2: a length is written #(..)"),
+    ] {
+        assert_eq!(on_echo_card(&script).fails(2, message).out, "", "{script}");
+    }
+}
+
 #[test]
 fn reset_makes_the_card_forget_its_pin() {
     let (select, verify) = ("00A4040006010203040500", "002000000430303030");

@@ -11,7 +11,6 @@ pub(crate) mod pins;
 pub(crate) mod pipes;
 pub(crate) mod progress;
 pub(crate) mod script;
-mod script_syntax;
 pub(crate) mod signals;
 pub(crate) mod stderr;
 pub(crate) mod tcp_port;

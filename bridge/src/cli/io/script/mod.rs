@@ -1,5 +1,13 @@
 //! APDUs from a file and the command line, and the printing of their responses.
 
+mod apdutool;
+mod dialect;
+mod jcshell;
+mod lines;
+mod numbers;
+mod scanner;
+mod statement;
+
 use std::fmt::Display;
 use std::path::Path;
 
@@ -9,10 +17,12 @@ use secure_msg::hex::{self, Hex};
 use serde_json::json;
 use wildmatch::WildMatch;
 
-use super::input::{self, Bytes, bad};
+use self::dialect::Dialect;
+use self::scanner::Scanner;
+use self::statement::{Mistake, Statement};
+use super::input::{self, Bytes, Text, bad};
 use super::output::{note, say};
 use super::progress;
-use super::script_syntax::{Statement, Syntax};
 
 const MAX_SCRIPT: u64 = 64 * 1024 * 1024;
 /// The longest extended APDU.
@@ -35,11 +45,13 @@ impl Script {
     /// Reads all of it, so that a bad line stops it before its first APDU.
     pub(crate) fn read(file: Option<&Path>, typed: &[String], is_raw: bool) -> Result<Self> {
         let mut script = Self { is_raw, ..Self::default() };
-        let text = file.map(|path| input::read(path, MAX_SCRIPT).map(|all| input::decode(&all)));
-        let text = text.transpose()?.unwrap_or_default();
+        let text = match file {
+            Some(path) => input::decode(&input::read(path, MAX_SCRIPT)?),
+            None => Text::default(),
+        };
         // All the room at once, since growing would leave copies of a PIN behind.
         script.bytes.reserve_exact(typed.iter().chain([&*text]).map(|hex| hex.len() / 2).sum());
-        script.push_lines(&input::name(file.unwrap_or(Path::new(""))), &text)?;
+        script.push_file(&input::name(file.unwrap_or(Path::new(""))), &text)?;
         for (number, text) in (1..).zip(typed) {
             let source = format!("APDU {number} of the command line");
             script.push(&source, &hex::parse(text).map_err(|cause| bad(&source, cause))?)?;
@@ -52,34 +64,34 @@ impl Script {
         Ok(script)
     }
 
-    fn push_lines(&mut self, name: &dyn Display, text: &str) -> Result<()> {
-        let (mut syntax, mut lines) =
-            (Syntax::default(), input::raw_lines(text).filter(|(_, line)| !line.is_empty()));
-        while let Some((number, line)) = lines.next() {
-            let source = format_args!("{name}, line {number}");
-            for statement in syntax.read_line(line).map_err(|cause| bad(source, cause))? {
-                match statement {
-                    Statement::Apdu(apdu, patterns) => {
-                        if !patterns.is_empty() {
-                            self.expected.push((self.lengths.len(), patterns.join(" ").into()));
-                        }
-                        self.push(source, &apdu)?;
+    fn push_file(&mut self, name: &dyn Display, text: &str) -> Result<()> {
+        let dialect = Dialect::of(text);
+        let mut scanner = Scanner::new(text);
+        let refuse = |Mistake { line, cause }| bad(format_args!("{name}, line {line}"), cause);
+        while let Some((line, statement)) = dialect.next_statement(&mut scanner).map_err(refuse)? {
+            let source = format_args!("{name}, line {line}");
+            match statement {
+                Statement::Apdu { bytes, expected } => {
+                    if !expected.is_empty() {
+                        self.expected.push((self.lengths.len(), expected.join(" ").into()));
                     }
-                    // The card starts out reset, and a second reset in a row changes nothing.
-                    Statement::Reset if self.lengths.last().is_none_or(|&last| last == RESET) => {}
-                    Statement::Reset => self.lengths.push(RESET),
-                    Statement::Exit => {
-                        if lines.next().is_some() {
-                            note(format_args!(
-                                "note: {source}: the lines after this exit are not sent"
-                            ));
-                        }
-                        return Ok(());
+                    self.push(source, &bytes)?;
+                }
+                // The card starts out reset, and a second reset in a row changes nothing.
+                Statement::Reset if self.lengths.last().is_none_or(|&last| last == RESET) => {}
+                Statement::Reset => self.lengths.push(RESET),
+                Statement::Skipped => {}
+                Statement::Exit => {
+                    if scanner.has_more() {
+                        note(format_args!(
+                            "note: {source}: the lines after this exit are not sent"
+                        ));
                     }
+                    break;
                 }
             }
         }
-        syntax.finish().map_err(|cause| bad(name, cause))
+        Ok(())
     }
 
     fn push(&mut self, source: impl Display, apdu: &[u8]) -> Result<()> {
@@ -113,7 +125,9 @@ impl Script {
         reset: impl AsyncFn() -> Result<C>,
         json: bool,
     ) -> Result<()> {
-        let (mut rest, mut number, mut card) = (&self.bytes[..], 0, reset().await?);
+        let mut card = reset().await?;
+        let mut unsent = &self.bytes[..];
+        let mut number = 0;
         let count = self.lengths.iter().filter(|&&len| len != RESET).count();
         for (place, &len) in self.lengths.iter().enumerate() {
             if len == RESET {
@@ -125,20 +139,22 @@ impl Script {
             }
             number += 1;
             progress::show(format_args!("APDU {number} of {count}"));
-            let apdu;
-            (apdu, rest) = rest.split_at(len as usize);
+            let (apdu, rest) = unsent.split_at(len as usize);
+            unsent = rest;
             let response =
                 if self.is_raw { card.transmit(apdu).await } else { card.exchange(apdu).await };
             let response =
                 response.map_err(|error| error.context(format_args!("APDU {number}")))?;
-            let (data, status) = (Hex(&response.data), response.status);
+            let data = Hex(&response.data);
+            let status = response.status;
             if json {
                 say(json!({ "data": data.to_string(), "status": status.to_string() }))?;
             } else {
                 say(format_args!("{data}{status}"))?;
             }
             if let Ok(at) = self.expected.binary_search_by_key(&place, |(place, _)| *place) {
-                let (answer, patterns) = (format!("{data}{status}"), &self.expected[at].1);
+                let answer = format!("{data}{status}");
+                let (_, patterns) = &self.expected[at];
                 if !patterns.split(' ').any(|pattern| WildMatch::new(pattern).matches(&answer)) {
                     return Err(ErrorKind::Card.with(format!(
                         "APDU {number}: the answer is not {patterns}, which the script expects"

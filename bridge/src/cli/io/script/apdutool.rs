@@ -1,0 +1,195 @@
+//! The dialect of Java Card's apdutool: an APDU runs to its `;`, over any number of lines.
+//!
+//! apdutool's strings, macros and includes are refused. Beyond its grammar, a script may have prose
+//! after a `;`, lines of plain hex, and the other tools' commands, where they can mean nothing else.
+
+use secure_msg::apdu::Command;
+use secure_msg::hex;
+
+use super::scanner::{Clause, End, Scanner, append, first_word};
+use super::statement::{Mistake, Numbered, Statement};
+use super::{lines, numbers};
+use crate::io::input::Bytes;
+
+/// How it is known that a script is apdutool's.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Evidence {
+    /// It has a command such as `powerup;`.
+    Command,
+    /// Only the `;` after its APDUs says so. A bare number may then be hex.
+    Semicolons,
+}
+
+/// What stands after a `;` on its line.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Sequel {
+    Nothing,
+    Prose,
+    /// Numbers without `0x`, which may be an APDU, or a note such as `90 00`.
+    BareNumbers,
+    Code,
+}
+
+pub(super) fn is_command(word: &str) -> bool {
+    ["powerup", "powerdown", "contacted", "output", "echo"].contains(&word)
+}
+
+pub(super) fn next_statement(
+    scanner: &mut Scanner<'_>,
+    evidence: Evidence,
+) -> Result<Option<Numbered>, Mistake> {
+    let clause = scanner.next_clause()?;
+    if let Some(line) = scanner.first_include {
+        return Err(Mistake::new(line, "cardbridge lacks #include: put that file's text here"));
+    }
+    let Some(clause) = clause else { return Ok(None) };
+    let line = clause.line;
+    if clause.text.is_empty() {
+        // A `;` that ends no statement starts a comment, which may hold an APDU that is not wanted.
+        scanner.skip_remark()?;
+        return Ok(Some((line, Statement::Skipped)));
+    }
+    let statement = match lines::command(&clause)? {
+        Some(statement) => {
+            check_for_late_semicolon(scanner, &clause)?;
+            statement
+        }
+        None => Statement::apdu(apdu(scanner, clause, evidence)?),
+    };
+    pass_sequel(scanner, evidence)?;
+    Ok(Some((line, statement)))
+}
+
+/// A command's `;` may be left out. So a `;` at the start of the next line has two readings.
+pub(super) fn check_for_late_semicolon(
+    scanner: &Scanner<'_>,
+    clause: &Clause,
+) -> Result<(), Mistake> {
+    if clause.end == End::Semicolon || !is_command(&first_word(&clause.text)) {
+        return Ok(());
+    }
+    let mut ahead = scanner.clone();
+    match ahead.next_clause() {
+        Ok(Some(next)) if next.text.is_empty() && ahead.rest_of_line().contains(';') => {
+            check_leading_semicolon(&ahead, &next)
+        }
+        _ => Ok(()),
+    }
+}
+
+/// Fails if code follows a `;` that starts a line while a statement is open.
+fn check_leading_semicolon(scanner: &Scanner<'_>, empty: &Clause) -> Result<(), Mistake> {
+    if Sequel::of(scanner.rest_of_line()) != Sequel::Code {
+        return Ok(());
+    }
+    let cause = "this ; may end the statement above it or start a comment: move it up, or use //";
+    Err(Mistake::new(empty.line, cause))
+}
+
+/// Leaves the scanner at the next code after a `;`.
+fn pass_sequel(scanner: &mut Scanner<'_>, evidence: Evidence) -> Result<(), Mistake> {
+    scanner.skip_semicolons();
+    match Sequel::of(scanner.rest_of_line()) {
+        Sequel::Nothing | Sequel::Code => Ok(()),
+        Sequel::BareNumbers if evidence == Evidence::Command => Ok(()),
+        // A macro's name looks like prose.
+        Sequel::Prose if scanner.has_macros => Ok(()),
+        Sequel::BareNumbers | Sequel::Prose => scanner.skip_remark(),
+    }
+}
+
+fn apdu(scanner: &mut Scanner<'_>, first: Clause, evidence: Evidence) -> Result<Bytes, Mistake> {
+    let line = first.line;
+    let starts_with_0x = numbers::starts_with_0x(&first.text);
+    if starts_with_0x && evidence == Evidence::Command {
+        return numbers_to_semicolon(scanner, &first, usize::MAX).map(numbers::into_apdu);
+    }
+    let mut ahead = scanner.clone();
+    let limit = if first.end == End::Semicolon { usize::MAX } else { numbers::MAX_LEN };
+    let as_numbers = numbers_to_semicolon(&mut ahead, &first, limit);
+    let may_be_hex = first.end == End::Semicolon || !starts_with_0x;
+    let as_hex = hex::parse(&first.text).ok().filter(|bytes| may_be_hex && bytes.len() >= 4);
+    let is_all_0x = first.text.split_whitespace().all(numbers::starts_with_0x);
+    match (as_numbers, as_hex) {
+        (Ok(bytes), _) if is_all_0x && first.end == End::Semicolon => Ok(numbers::into_apdu(bytes)),
+        (Ok(bytes), Some(hex)) if numbers::is_whole(&bytes) && bytes != hex => Err(Mistake::new(
+            line,
+            "a number without 0x is decimal to apdutool, and may be meant as hex: write 0x before each",
+        )),
+        (Ok(bytes), _) if numbers::is_whole(&bytes) => {
+            *scanner = ahead;
+            Ok(numbers::into_apdu(bytes))
+        }
+        (_, Some(hex)) => Ok(hex),
+        (Ok(_), None) => Err(Mistake::new(
+            line,
+            "up to its ; this is not a header, Lc, that much data and Le: check Lc, and that each \
+             APDU has its ;",
+        )),
+        (Err(mistake), None) => Err(mistake),
+    }
+}
+
+/// Reads on from `first` to the `;`, unless that takes more than `limit` values.
+fn numbers_to_semicolon(
+    scanner: &mut Scanner<'_>,
+    first: &Clause,
+    limit: usize,
+) -> Result<Bytes, Mistake> {
+    let no_end = || Mistake::new(first.line, "the APDU has no end: its ; is missing");
+    let mut text = first.text.clone();
+    let mut count = count_bytes(first, 0)?;
+    let mut end = first.end;
+    while end == End::Line {
+        let next = scanner.next_clause()?.ok_or_else(no_end)?;
+        if count > limit || is_command(&first_word(&next.text)) {
+            return Err(no_end());
+        }
+        if next.text.is_empty() {
+            check_leading_semicolon(scanner, &next)?;
+        }
+        count = count_bytes(&next, count)?;
+        append(&mut text, &next.text);
+        end = next.end;
+    }
+    Ok(numbers::parse(&text).expect("each value has been counted as a byte"))
+}
+
+/// How many bytes an APDU has with this clause, if it had `before` without it.
+fn count_bytes(clause: &Clause, before: usize) -> Result<usize, Mistake> {
+    match numbers::parse(&clause.text) {
+        Ok(bytes) => Ok(before + bytes.len()),
+        Err(place) => Err(Mistake::new(clause.line, format_args!("value {place} is not a byte"))),
+    }
+}
+
+impl Sequel {
+    pub(super) fn of(text: &str) -> Self {
+        let uncommented = text.split('#').next().unwrap_or(text);
+        let uncommented = uncommented.split("//").next().unwrap_or(text).trim();
+        if uncommented.is_empty() {
+            return Self::Nothing;
+        }
+        let code = uncommented.split("/*").next().unwrap_or(text).trim_end();
+        if code.is_empty() || code.ends_with(';') || code.split(';').any(starts_statement) {
+            return Self::Code;
+        }
+        let first = code.split(';').next().unwrap_or(code);
+        let is_hex_apdu = hex::parse(first).is_ok_and(|bytes| Command::parse(&bytes).is_ok());
+        if is_hex_apdu || numbers::parse(first).is_ok() { Self::BareNumbers } else { Self::Prose }
+    }
+}
+
+fn starts_statement(text: &str) -> bool {
+    let is_0x_byte = |word| numbers::starts_with_0x(word) && numbers::byte(word).is_some();
+    let mut words = text.split_whitespace();
+    match (words.next(), words.next()) {
+        (Some(first), _) if is_0x_byte(first) => true,
+        // An APDU's first value may be decimal or mistyped.
+        (Some(first), Some(second)) if is_0x_byte(second) => {
+            first == "send" || first.contains(|letter: char| letter.is_ascii_digit())
+        }
+        (Some(only), None) => ["powerup", "powerdown"].contains(&&*first_word(only)),
+        _ => false,
+    }
+}
