@@ -22,6 +22,8 @@ enum Kind {
     AutoPower,
     Sleeps(Sleep),
     NoTimeExtension,
+    RestartsOnOpen(Duration),
+    Telnet,
 }
 
 /// What happens when a second protocol is to be authenticated.
@@ -40,7 +42,7 @@ pub(crate) struct Sleep {
     pub(crate) heeds_keep_alive: bool,
 }
 
-const HABITS: [(&str, &str); 11] = [
+const HABITS: [(&str, &str); 13] = [
     ("whole-writes", "on BLE, a write under 512 bytes ends its frame"),
     ("keeps-session", "only a disconnect or a reset ends a sealed session"),
     ("unknown-class=XX", "an unknown class gets this status, and not FA"),
@@ -52,6 +54,8 @@ const HABITS: [(&str, &str); 11] = [
     ("sleeps=SECONDS", "on BLE it sleeps when no card is used this long, keep-alives or not"),
     ("dozes=SECONDS", "on BLE it sleeps when no command comes for this long"),
     ("no-time-extension", "it never asks for more time while a card works"),
+    ("restarts-on-open=SECONDS", "opening its serial port restarts it, and it boots for this long"),
+    ("telnet", "its TCP and network ports are those of a serial server in telnet mode"),
 ];
 
 impl Habit {
@@ -79,6 +83,10 @@ impl Habit {
             ("sleeps", value) => Kind::Sleeps(sleep(value, false)?),
             ("dozes", value) => Kind::Sleeps(sleep(value, true)?),
             ("no-time-extension", "") => Kind::NoTimeExtension,
+            ("restarts-on-open", value) => {
+                Kind::RestartsOnOpen(Duration::try_from_secs_f32(value.parse().ok()?).ok()?)
+            }
+            ("telnet", "") => Kind::Telnet,
             _ => return None,
         })
     }
@@ -104,6 +112,10 @@ pub(crate) struct Habits {
     pub(crate) powers_cards: bool,
     pub(crate) sleep: Option<Sleep>,
     pub(crate) never_asks_for_time: bool,
+    /// How long it boots after each opening of its serial port, if that restarts it.
+    #[cfg_attr(not(all(feature = "pty", unix)), allow(dead_code))]
+    pub(crate) boot_time: Option<Duration>,
+    pub(crate) speaks_telnet: bool,
 }
 
 impl Habits {
@@ -120,6 +132,8 @@ impl Habits {
                 Kind::AutoPower => habits.powers_cards = true,
                 Kind::Sleeps(sleep) => habits.sleep = Some(sleep),
                 Kind::NoTimeExtension => habits.never_asks_for_time = true,
+                Kind::RestartsOnOpen(boot_time) => habits.boot_time = Some(boot_time),
+                Kind::Telnet => habits.speaks_telnet = true,
             }
         }
         habits

@@ -6,6 +6,7 @@ mod ble;
 mod pty;
 mod stream;
 mod tcp;
+mod telnet;
 mod usb;
 mod usbip;
 

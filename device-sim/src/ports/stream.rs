@@ -21,7 +21,8 @@ pub(super) async fn serve(
     let connection = simulator.connect_by(bus).await;
     let mut port =
         StreamPort { simulator, connection, bus, framing, is_started: false, to_send: Vec::new() };
-    let (mut decoder, mut received) = (Decoder::new(framing), vec![0; 16 * 1024]);
+    let mut decoder = Decoder::new(framing);
+    let mut received = vec![0; 16 * 1024];
     let is_noisy = bus == Bus::Serial;
     loop {
         tokio::select! {
@@ -33,7 +34,10 @@ pub(super) async fn serve(
             count = line.read(&mut received) => {
                 match count? {
                     0 => return Ok(()),
-                    count => decoder.handle_bytes(&received[..count]),
+                    count => {
+                        decoder.handle_bytes(&received[..count]);
+                        zeroize::zeroize_bytes(&mut received[..count]);
+                    }
                 }
             }
             () = async { tokio::time::sleep(QUIET).await }, if is_noisy && !decoder.is_empty() => {
@@ -52,7 +56,11 @@ fn next_packet(decoder: &mut Decoder, is_noisy: bool) -> Option<Result<Packet, G
     if is_noisy {
         return decoder.poll_packet_in_noise().map(Ok);
     }
-    decoder.poll_packet().inspect_err(|garbled| decoder.skip(garbled.len)).transpose()
+    let polled = decoder.poll_packet();
+    if let Err(garbled) = &polled {
+        decoder.skip(garbled.len);
+    }
+    polled.transpose()
 }
 
 struct StreamPort<'a> {

@@ -6,7 +6,7 @@ use socket2::{SockRef, TcpKeepalive};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::time::sleep;
 
-use super::{Port, bind, stream};
+use super::{Port, bind, stream, telnet};
 use crate::{Bus, Error, Simulator};
 
 /// A client that has just left may not have been missed yet when the next one comes.
@@ -67,6 +67,10 @@ async fn serve(simulator: &Simulator, socket: TcpStream, bus: Bus) {
     let _ = SockRef::from(&socket).set_tcp_keepalive(&keepalive);
     let peer = socket.peer_addr().map(|peer| peer.to_string()).unwrap_or_default();
     tracing::debug!("host {peer} came");
-    let end = stream::serve(simulator, socket, bus).await;
+    let end = if simulator.facts.habits.speaks_telnet {
+        telnet::serve(simulator, socket, bus).await
+    } else {
+        stream::serve(simulator, socket, bus).await
+    };
     tracing::debug!("host {peer} left: {end:?}");
 }
