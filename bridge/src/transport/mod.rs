@@ -17,8 +17,12 @@ pub(crate) mod serial;
 pub(crate) mod sim;
 #[cfg(any(feature = "serial", feature = "tcp"))]
 mod stream;
+#[cfg(feature = "serial")]
+mod survey;
 #[cfg(feature = "tcp")]
 pub(crate) mod tcp;
+#[cfg(any(feature = "serial", feature = "tcp"))]
+mod telnet;
 #[cfg(feature = "usb")]
 pub(crate) mod usb;
 pub(crate) mod wire;

@@ -13,7 +13,7 @@ use super::interface::{Capabilities, Connector, Fragment, Transport};
 use super::settings::TransportSettings;
 use super::stream::{Medium, Stream};
 use super::tcp::dial;
-use crate::{Error, ErrorKind, Result};
+use crate::{Error, ErrorKind, Result, Retry};
 
 const DEFAULT_PORT: u16 = 3999;
 const KEEP_ALIVE: Duration = Duration::from_secs(10);
@@ -47,7 +47,8 @@ impl Net {
 #[async_trait]
 impl Connector for Net {
     async fn connect(&self) -> Result<Box<dyn Transport>> {
-        let (address, limit) = (&self.address, self.timeout);
+        let address = &self.address;
+        let limit = self.timeout;
         let silent = |what| {
             ErrorKind::Timeout
                 .with(format!("the reader at {address} does not answer within {limit:?}: {what}"))
@@ -55,16 +56,16 @@ impl Connector for Net {
         let socket =
             timeout(limit, dial(address)).await.map_err(|_| silent("check its address"))??;
         let mut stream = Stream::new(socket, Medium::Network);
-        match timeout(limit, stream.request(Control::STATUS))
-            .await
-            .map_err(|_| silent(ONE_CLIENT))?
-        {
+        let answer = timeout(limit, stream.request(Control::STATUS)).await;
+        match answer.map_err(|_| silent(ONE_CLIENT))? {
             Ok(_) => Ok(Box::new(NetTransport::new(stream, limit))),
             Err(error) if error.kind() == ErrorKind::Disconnected => Err(ErrorKind::Busy
                 .with(format!(
                     "the reader at {address} closed the connection at once: {ONE_CLIENT}"
                 ))
                 .caused_by(error)),
+            // The port's own setting is at fault, whatever is behind it.
+            Err(error) if error.retry() == Retry::Useless => Err(error),
             Err(error) => Err(error
                 .into_kind(ErrorKind::Protocol)
                 .context(format_args!("{address} is no network reader"))),
@@ -75,10 +76,10 @@ impl Connector for Net {
 struct NetTransport<L> {
     stream: Stream<L>,
     timeout: Duration,
-    /// Since the reader was last heard.
+    /// When the reader was last heard.
     quiet_since: Instant,
-    /// When the last keep-alive left, and whether nothing has come since.
     last_keep_alive: Instant,
+    /// Whether nothing has come since the last keep-alive.
     awaits_sign_of_life: bool,
     has_command_out: bool,
 }
@@ -134,15 +135,19 @@ impl<L: AsyncRead + AsyncWrite + Unpin + Send> Transport for NetTransport<L> {
             self.stream.flush().await?;
             match timeout_at(self.next_alarm(), self.stream.next_frame()).await {
                 Ok(frame) => {
-                    (self.quiet_since, self.awaits_sign_of_life) = (Instant::now(), false);
+                    self.quiet_since = Instant::now();
+                    self.awaits_sign_of_life = false;
                     let Some(frame) = frame? else { continue };
-                    self.has_command_out &= frame.endpoint != Endpoint::Response;
+                    if frame.endpoint == Endpoint::Response {
+                        self.has_command_out = false;
+                    }
                     return Ok(frame);
                 }
                 Err(_) if self.awaits_sign_of_life => return Err(self.gone_silent()),
                 Err(_) => {
                     self.stream.queue_request(Control::STATUS);
-                    (self.last_keep_alive, self.awaits_sign_of_life) = (Instant::now(), true);
+                    self.last_keep_alive = Instant::now();
+                    self.awaits_sign_of_life = true;
                 }
             }
         }
@@ -179,7 +184,8 @@ mod tests {
     #[tokio::test(start_paused = true)]
     async fn the_keep_alive_comes_every_ten_seconds_and_finds_a_silent_reader() {
         for (has_command_out, last_seconds) in [(false, 35), (true, 50)] {
-            let ((host, mut reader), start) = (tokio::io::duplex(64), Instant::now());
+            let (host, mut reader) = tokio::io::duplex(64);
+            let start = Instant::now();
             let mut transport =
                 NetTransport::new(Stream::new(host, Medium::Network), Duration::from_secs(5));
             transport.has_command_out = has_command_out;

@@ -8,12 +8,17 @@ use secure_msg::line_control::{Control, request, status};
 use secure_msg::stream::{Decoder, Framing, Packet, QUIET};
 use secure_msg::{Endpoint, Protocol};
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
+use tokio::time::timeout;
+use zeroize::{Zeroizing, zeroize_bytes};
 
 use super::interface::{Capabilities, Fragment, Transport};
+use super::telnet::TelnetWatch;
 use crate::{Error, ErrorKind, Result};
 
 /// How many frames may come while a control request waits for its reply.
 const MAX_HELD: usize = 256;
+/// The most that a framing adds to a frame: a start byte, an endpoint and an LRC.
+const FRAMING_LEN: usize = 3;
 
 /// What carries the bytes.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -25,6 +30,18 @@ pub(super) enum Medium {
     Network,
 }
 
+impl Medium {
+    fn starts_frame(self, byte: u8) -> bool {
+        match self {
+            // The start bytes of Direct and of CCID.
+            Self::Serial | Self::Tcp => matches!(byte, 0x16 | 0xCD),
+            // There is no start byte, and no noise either. This leaves room for a server's banner.
+            Self::Network => !matches!(byte, b' '..=b'~' | b'\t' | b'\r' | b'\n'),
+        }
+    }
+}
+
+/// Its buffers are wiped after each use, since an unsealed APDU may hold a PIN.
 pub(super) struct Stream<L> {
     line: L,
     medium: Medium,
@@ -32,10 +49,13 @@ pub(super) struct Stream<L> {
     pub(super) capabilities: Capabilities,
     /// Until then an error report can only be about bytes that were meant for Direct.
     is_ccid_started: bool,
+    telnet: TelnetWatch,
     decoder: Decoder,
     held: VecDeque<Fragment>,
     received: Vec<u8>,
-    to_send: Vec<u8>,
+    to_send: Zeroizing<Vec<u8>>,
+    /// How much of `to_send` has left.
+    sent: usize,
 }
 
 impl<L: AsyncRead + AsyncWrite + Unpin + Send> Stream<L> {
@@ -51,10 +71,12 @@ impl<L: AsyncRead + AsyncWrite + Unpin + Send> Stream<L> {
                 ..Capabilities::default()
             },
             is_ccid_started: false,
+            telnet: TelnetWatch::default(),
             decoder: Decoder::new(framing),
             held: VecDeque::new(),
             received: vec![0; 16 * 1024],
-            to_send: Vec::new(),
+            to_send: Zeroizing::default(),
+            sent: 0,
         }
     }
 
@@ -65,45 +87,66 @@ impl<L: AsyncRead + AsyncWrite + Unpin + Send> Stream<L> {
 
     /// Cancel safe.
     pub(super) async fn flush(&mut self) -> Result<()> {
-        while !self.to_send.is_empty() {
-            match self.line.write(&self.to_send).await.map_err(lost)? {
+        while self.sent < self.to_send.len() {
+            match self.line.write(&self.to_send[self.sent..]).await.map_err(lost)? {
                 0 => return Err(lost(io::ErrorKind::WriteZero.into())),
-                count => drop(self.to_send.drain(..count)),
+                count => self.sent += count,
             }
         }
+        zeroize_bytes(&mut self.to_send);
+        self.to_send.clear();
+        self.sent = 0;
         Ok(())
     }
 
     /// Cancel safe.
     pub(super) async fn next_packet(&mut self) -> Result<Packet> {
-        let is_noisy = self.medium == Medium::Serial;
         loop {
-            let polled = if is_noisy {
-                Ok(self.decoder.poll_packet_in_noise())
-            } else {
-                self.decoder.poll_packet()
-            };
-            match polled {
-                Ok(Some(packet)) => return Ok(packet),
-                Ok(None) => {}
-                Err(garbled) => {
-                    let message = format!("a {} frame is bad: {}", garbled.protocol, garbled.cause);
-                    return Err(ErrorKind::Integrity.with(message));
-                }
+            if let Some(packet) = self.poll_packet()? {
+                return Ok(packet);
             }
-            let count = tokio::select! {
-                biased;
-                count = self.line.read(&mut self.received) => count.map_err(lost)?,
-                () = async { tokio::time::sleep(QUIET).await }, if is_noisy && !self.decoder.is_empty() => {
+            let may_be_stuck_on_noise = self.medium == Medium::Serial && !self.decoder.is_empty();
+            if !may_be_stuck_on_noise {
+                self.receive().await?;
+                continue;
+            }
+            match timeout(QUIET, self.receive()).await {
+                Ok(received) => received?,
+                Err(_) => {
                     self.decoder.resynchronise();
-                    continue;
                 }
-            };
-            match count {
-                0 => return Err(ErrorKind::Disconnected.with("the reader closed the connection")),
-                count => self.decoder.handle_bytes(&self.received[..count]),
             }
         }
+    }
+
+    fn poll_packet(&mut self) -> Result<Option<Packet>> {
+        if self.medium == Medium::Serial {
+            return Ok(self.decoder.poll_packet_in_noise());
+        }
+        // The network's framing would fail at the first byte of an offer that is still to be completed.
+        if self.telnet.may_be_in_offer() {
+            return Ok(None);
+        }
+        self.decoder.poll_packet().map_err(|garbled| {
+            ErrorKind::Integrity
+                .with(format!("a {} frame is bad: {}", garbled.protocol, garbled.cause))
+        })
+    }
+
+    /// Hands the line's next bytes to the decoder. Cancel safe.
+    async fn receive(&mut self) -> Result<()> {
+        let count = self.line.read(&mut self.received).await.map_err(lost)?;
+        if count == 0 {
+            return Err(ErrorKind::Disconnected.with("the reader closed the connection"));
+        }
+        let bytes = &mut self.received[..count];
+        self.decoder.handle_bytes(bytes);
+        let verdict = match self.medium {
+            Medium::Serial => Ok(()),
+            medium => self.telnet.handle_bytes(bytes, |byte| medium.starts_frame(byte)),
+        };
+        zeroize_bytes(bytes);
+        verdict
     }
 
     /// The next frame, or `None` for a packet that the link has no use for. Cancel safe.
@@ -116,7 +159,8 @@ impl<L: AsyncRead + AsyncWrite + Unpin + Send> Stream<L> {
                 Ok(Some(Fragment::new(protocol, endpoint, bytes)))
             }
             Packet::ControlReply(reply) if self.is_ccid_started => {
-                check_report(&reply).map(|()| None)
+                check_report(&reply)?;
+                Ok(None)
             }
             _ => Ok(None),
         }
@@ -163,6 +207,8 @@ impl<L: AsyncRead + AsyncWrite + Unpin + Send> Transport for Stream<L> {
     }
 
     async fn write(&mut self, protocol: Protocol, bytes: &[u8]) -> Result<()> {
+        // Growing with part of the frame in it would leave a copy behind.
+        self.to_send.reserve(bytes.len() + FRAMING_LEN);
         self.framing.encode_frame(protocol, Endpoint::Command, bytes, &mut self.to_send);
         self.flush().await
     }
@@ -178,10 +224,10 @@ impl<L: AsyncRead + AsyncWrite + Unpin + Send> Transport for Stream<L> {
 
 /// Fails if a control frame is the reader's report of an error.
 fn check_report(frame: &[u8]) -> Result<()> {
-    let report =
-        Control::parse(frame).and_then(|report| Some((report.status, report.reported_error()?)));
-    match report {
-        Some((code, meaning)) => {
+    let Some(report) = Control::parse(frame) else { return Ok(()) };
+    match report.reported_error() {
+        Some(meaning) => {
+            let code = report.status;
             Err(ErrorKind::Protocol
                 .with(format!("the reader reports the error {code:02X}: {meaning}")))
         }
@@ -191,4 +237,33 @@ fn check_report(frame: &[u8]) -> Result<()> {
 
 fn lost(cause: io::Error) -> Error {
     ErrorKind::Disconnected.because("the connection to the reader broke", cause)
+}
+
+#[cfg(test)]
+mod tests {
+    use tokio::io::duplex;
+
+    use super::*;
+
+    #[tokio::test]
+    async fn the_read_buffer_keeps_nothing_of_a_frame() {
+        let (hosts_end, mut reader) = duplex(64);
+        let mut stream = Stream::new(hosts_end, Medium::Tcp);
+        let frame = b"\x80\x00\x00\x04\x001234";
+        let mut bytes = Vec::new();
+        Framing::Serial.encode_frame(Protocol::Direct, Endpoint::Response, frame, &mut bytes);
+        reader.write_all(&bytes).await.unwrap();
+        assert_eq!(stream.read().await.unwrap().bytes, frame);
+        assert!(stream.received.iter().all(|&byte| byte == 0));
+    }
+
+    #[tokio::test]
+    async fn a_telnet_offer_is_recognised_a_byte_at_a_time() {
+        for medium in [Medium::Tcp, Medium::Network] {
+            let (hosts_end, mut server) = duplex(1);
+            tokio::spawn(async move { server.write_all(b"\xFF\xFD\x00\xFF\xFB\x03").await });
+            let error = Stream::new(hosts_end, medium).read().await.unwrap_err();
+            assert!(error.to_string().contains("telnet mode"), "{error}");
+        }
+    }
 }

@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use secure_msg::{Endpoint, Protocol, Reassembler};
 use tokio::time::timeout;
+use zeroize::zeroize_bytes;
 
 use super::interface::{Capabilities, Connector, Fragment, Transport};
 use super::settings::TransportSettings;
@@ -13,7 +14,12 @@ use crate::{Error, ErrorKind, Result};
 const MIN_CONNECT_TIME: Duration = Duration::from_secs(45);
 /// BlueZ takes 2 s to disconnect, and refuses a new connection meanwhile.
 const CLOSE_TIME: Duration = Duration::from_secs(5);
-const PROTOCOLS: [Protocol; 2] = [Protocol::Direct, Protocol::Ccid];
+/// The endpoints whose frames may come in fragments. A CCID event comes whole.
+const FRAGMENTED: [(Protocol, Endpoint); 3] = [
+    (Protocol::Direct, Endpoint::Response),
+    (Protocol::Direct, Endpoint::Event),
+    (Protocol::Ccid, Endpoint::Response),
+];
 
 pub(crate) struct Wire {
     transport: Box<dyn Transport>,
@@ -22,7 +28,14 @@ pub(crate) struct Wire {
     /// Whether the reader is known to join writes of any size.
     pub(crate) joins_writes: bool,
     timeout: Duration,
-    partial: [(Protocol, Endpoint, Reassembler); 3],
+    inboxes: [Inbox; 3],
+}
+
+/// What has come on one endpoint, and is not yet a whole frame.
+struct Inbox {
+    protocol: Protocol,
+    endpoint: Endpoint,
+    frames: Reassembler,
 }
 
 impl Wire {
@@ -32,17 +45,18 @@ impl Wire {
     ) -> Result<Self> {
         let limit = settings.timeout.max(MIN_CONNECT_TIME);
         let transport = within(limit, "be reached", connector.connect()).await?;
-        let [direct, ccid] = PROTOCOLS;
-        let partial =
-            [(direct, Endpoint::Response), (direct, Endpoint::Event), (ccid, Endpoint::Response)]
-                .map(|(protocol, endpoint)| (protocol, endpoint, Reassembler::new(protocol)));
+        let inboxes = FRAGMENTED.map(|(protocol, endpoint)| Inbox {
+            protocol,
+            endpoint,
+            frames: Reassembler::new(protocol),
+        });
         Ok(Self {
             capabilities: transport.capabilities(),
             transport,
             chosen_write_size: settings.write_size,
             joins_writes: false,
             timeout: settings.timeout,
-            partial,
+            inboxes,
         })
     }
 
@@ -56,12 +70,16 @@ impl Wire {
     }
 
     pub(crate) async fn send(&mut self, protocol: Protocol, frame: &[u8]) -> Result<()> {
-        let long = self.capabilities.long_write_size.filter(|_| !self.joins_writes);
-        let size = self
-            .capabilities
-            .write_size
-            .map(|packet| self.chosen_write_size.or(long).unwrap_or(packet));
-        self.send_in_parts(protocol, frame, size.unwrap_or(usize::MAX)).await
+        self.send_in_parts(protocol, frame, self.write_size()).await
+    }
+
+    fn write_size(&self) -> usize {
+        let Some(packet_size) = self.capabilities.write_size else { return usize::MAX };
+        match (self.chosen_write_size, self.capabilities.long_write_size) {
+            (Some(chosen), _) => chosen,
+            (None, Some(long)) if !self.joins_writes => long,
+            (None, _) => packet_size,
+        }
     }
 
     pub(crate) async fn send_in_parts(
@@ -82,8 +100,8 @@ impl Wire {
         loop {
             // A transport that is always ready must not starve the deadlines around this call.
             tokio::task::coop::consume_budget().await;
-            for (protocol, endpoint, partial) in &mut self.partial {
-                let frame = partial.poll_frame().map_err(|cause| {
+            for Inbox { protocol, endpoint, frames } in &mut self.inboxes {
+                let frame = frames.poll_frame().map_err(|cause| {
                     ErrorKind::Integrity
                         .because(format_args!("a {protocol} {endpoint} is bad"), cause)
                 })?;
@@ -91,12 +109,16 @@ impl Wire {
                     return Ok(Fragment::new(*protocol, *endpoint, frame));
                 }
             }
-            let fragment = self.transport.read().await.map_err(as_fatal)?;
-            let source = (fragment.protocol, fragment.endpoint);
-            match self.partial.iter_mut().find(|partial| (partial.0, partial.1) == source) {
-                Some((_, _, partial)) => partial.handle_fragment(&fragment.bytes),
-                None => return Ok(fragment),
-            }
+            let mut fragment = self.transport.read().await.map_err(as_fatal)?;
+            let is_its_inbox = |inbox: &&mut Inbox| {
+                inbox.protocol == fragment.protocol && inbox.endpoint == fragment.endpoint
+            };
+            let Some(inbox) = self.inboxes.iter_mut().find(is_its_inbox) else {
+                return Ok(fragment);
+            };
+            inbox.frames.handle_fragment(&fragment.bytes);
+            // An unsealed answer may hold a secret.
+            zeroize_bytes(&mut fragment.bytes);
         }
     }
 

@@ -5,6 +5,9 @@ mod in_rig;
 #[cfg(unix)]
 mod line_noise;
 mod ordinary_reader;
+#[cfg(unix)]
+mod restarting_board;
 mod scenarios;
+mod telnet;
 #[cfg(target_os = "linux")]
 mod with_dbus;
