@@ -64,6 +64,7 @@ fn apdutools_statements_and_comments_start_anywhere_on_a_line() {
             assert_echoes(&format!("{start}{script}"), data);
         }
     }
+    assert_echoes(&format!("powerup;\n{AA} // one\n; {BB};"), &["AA", "BB"]);
 }
 
 #[test]

@@ -102,11 +102,11 @@ fn apdu(scanner: &mut Scanner<'_>, first: Clause, evidence: Evidence) -> Result<
     let line = first.line;
     let starts_with_0x = numbers::starts_with_0x(&first.text);
     if starts_with_0x && evidence == Evidence::Command {
-        return numbers_to_semicolon(scanner, &first, usize::MAX).map(numbers::into_apdu);
+        return numbers_to_semicolon(scanner, &first, evidence, usize::MAX).map(numbers::into_apdu);
     }
     let mut ahead = scanner.clone();
     let limit = if first.end == End::Semicolon { usize::MAX } else { numbers::MAX_LEN };
-    let as_numbers = numbers_to_semicolon(&mut ahead, &first, limit);
+    let as_numbers = numbers_to_semicolon(&mut ahead, &first, evidence, limit);
     let may_be_hex = first.end == End::Semicolon || !starts_with_0x;
     let as_hex = hex::parse(&first.text).ok().filter(|bytes| may_be_hex && bytes.len() >= 4);
     let is_all_0x = first.text.split_whitespace().all(numbers::starts_with_0x);
@@ -134,6 +134,7 @@ fn apdu(scanner: &mut Scanner<'_>, first: Clause, evidence: Evidence) -> Result<
 fn numbers_to_semicolon(
     scanner: &mut Scanner<'_>,
     first: &Clause,
+    evidence: Evidence,
     limit: usize,
 ) -> Result<Bytes, Mistake> {
     let no_end = || Mistake::new(first.line, "the APDU has no end: its ; is missing");
@@ -145,7 +146,7 @@ fn numbers_to_semicolon(
         if count > limit || is_command(&first_word(&next.text)) {
             return Err(no_end());
         }
-        if next.text.is_empty() {
+        if next.text.is_empty() && evidence == Evidence::Semicolons {
             check_leading_semicolon(scanner, &next)?;
         }
         count = count_bytes(&next, count)?;
