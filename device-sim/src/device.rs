@@ -80,6 +80,8 @@ pub(crate) struct Device {
     pub(crate) shown: Shown,
     /// When the reader last had a reason to stay awake.
     last_use: Instant,
+    /// Until then it takes no new host.
+    rests_until: Instant,
 }
 
 /// What the ports show of the reader.
@@ -139,6 +141,7 @@ impl Device {
             effects,
             shown,
             last_use: Instant::now(),
+            rests_until: Instant::now(),
         };
         (0..device.slots.len() as u8).for_each(|slot| device.power_unasked(slot));
         Ok(device)
@@ -182,6 +185,7 @@ impl Device {
 
     fn handle_control(&mut self, control: Control) {
         match control {
+            Control::Attach(..) if Instant::now() < self.rests_until => {}
             Control::Attach(host, bus) => {
                 self.drop_host();
                 self.firmware.handle_attach(bus);
@@ -377,6 +381,12 @@ impl Device {
                     self.next_extension = Instant::now() + TIME_EXTENSION;
                 }
                 Output::Abandon(protocol) => self.work[protocol as usize] = None,
+                Output::WrongKey => {
+                    self.rests_until = Instant::now() + self.firmware.habits.rest_after_wrong_key;
+                    if self.firmware.habits.ignores_wrong_key {
+                        self.drop_host();
+                    }
+                }
                 Output::PowerCut(slot) => self.slots[usize::from(slot)].cut_power(),
                 Output::Effect(effect) => {
                     if effect == Effect::Restart {

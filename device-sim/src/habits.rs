@@ -24,6 +24,8 @@ enum Kind {
     NoTimeExtension,
     RestartsOnOpen(Duration),
     Telnet,
+    RestsAfterWrongKey(Duration),
+    IgnoresWrongKey,
 }
 
 /// What happens when a second protocol is to be authenticated.
@@ -42,11 +44,16 @@ pub(crate) struct Sleep {
     pub(crate) heeds_keep_alive: bool,
 }
 
-const HABITS: [(&str, &str); 13] = [
+/// It keeps the sum of a time and a habit's from overflowing.
+const LONGEST_TIME: Duration = Duration::from_secs(u32::MAX as u64);
+
+const HABITS: [(&str, &str); 15] = [
     ("whole-writes", "on BLE, a write under 512 bytes ends its frame"),
     ("keeps-session", "only a disconnect or a reset ends a sealed session"),
     ("unknown-class=XX", "an unknown class gets this status, and not FA"),
     ("wrong-key=XX", "a wrong key gets this status, and not F6"),
+    ("ignores-wrong-key", "a wrong key gets no answer: it hangs up"),
+    ("rests-after-wrong-key=SECONDS", "after a wrong key it drops each new host for this long"),
     ("last-session", "authenticating one protocol ends the session of the other"),
     ("first-session", "it authenticates no protocol while the other has a session"),
     ("plain-ccid", "CCID is not sealed on a serial line or a network"),
@@ -71,6 +78,10 @@ impl Habit {
             let seconds: u32 = value.parse().ok().filter(|&seconds| seconds > 0)?;
             Some(Sleep { after: Duration::from_secs(seconds.into()), heeds_keep_alive })
         };
+        let time = |value: &str| {
+            let time = Duration::try_from_secs_f32(value.parse().ok()?).ok()?;
+            (time <= LONGEST_TIME).then_some(time)
+        };
         Some(match text.split_once('=').unwrap_or((text, "")) {
             ("whole-writes", "") => Kind::WholeWrites,
             ("keeps-session", "") => Kind::KeepsSession,
@@ -83,9 +94,9 @@ impl Habit {
             ("sleeps", value) => Kind::Sleeps(sleep(value, false)?),
             ("dozes", value) => Kind::Sleeps(sleep(value, true)?),
             ("no-time-extension", "") => Kind::NoTimeExtension,
-            ("restarts-on-open", value) => {
-                Kind::RestartsOnOpen(Duration::try_from_secs_f32(value.parse().ok()?).ok()?)
-            }
+            ("restarts-on-open", value) => Kind::RestartsOnOpen(time(value)?),
+            ("rests-after-wrong-key", value) => Kind::RestsAfterWrongKey(time(value)?),
+            ("ignores-wrong-key", "") => Kind::IgnoresWrongKey,
             ("telnet", "") => Kind::Telnet,
             _ => return None,
         })
@@ -116,6 +127,8 @@ pub(crate) struct Habits {
     #[cfg_attr(not(all(feature = "pty", unix)), allow(dead_code))]
     pub(crate) boot_time: Option<Duration>,
     pub(crate) speaks_telnet: bool,
+    pub(crate) rest_after_wrong_key: Duration,
+    pub(crate) ignores_wrong_key: bool,
 }
 
 impl Habits {
@@ -133,6 +146,8 @@ impl Habits {
                 Kind::Sleeps(sleep) => habits.sleep = Some(sleep),
                 Kind::NoTimeExtension => habits.never_asks_for_time = true,
                 Kind::RestartsOnOpen(boot_time) => habits.boot_time = Some(boot_time),
+                Kind::RestsAfterWrongKey(time) => habits.rest_after_wrong_key = time,
+                Kind::IgnoresWrongKey => habits.ignores_wrong_key = true,
                 Kind::Telnet => habits.speaks_telnet = true,
             }
         }

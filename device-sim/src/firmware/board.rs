@@ -238,7 +238,10 @@ impl Board for SimulatedBoard {
                 self.has_session[via as usize] = true;
                 *wrong_answers = 0;
             }
-            Notice::WrongKey => *wrong_answers = wrong_answers.saturating_add(1),
+            Notice::WrongKey => {
+                *wrong_answers = wrong_answers.saturating_add(1);
+                self.outputs.push_back(Output::WrongKey);
+            }
             Notice::SessionEnded => self.has_session[via as usize] = false,
             Notice::Abandoned => {
                 self.outputs.push_back(Output::Abandon(via));

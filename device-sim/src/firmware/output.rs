@@ -37,5 +37,7 @@ pub(crate) enum Output {
     Abandon(Protocol),
     /// The card of this slot has lost its power, with no command for that.
     PowerCut(u8),
+    /// A host has just tried a wrong key. The answer to that follows.
+    WrongKey,
     Effect(Effect),
 }
