@@ -238,7 +238,7 @@ impl Context {
     }
 
     async fn open_for_slot(&self, mut options: Options) -> Result<Reader> {
-        if let Some(number) = self.slot.as_ref().and_then(|text| text.trim().parse().ok()) {
+        if let Some(number) = self.slot_number() {
             options = options.only_slot(number);
         }
         self.open_with(&self.selector()?, options).await
@@ -251,6 +251,11 @@ impl Context {
             Some(slot) => Ok(slot),
             None => reader.default_slot().await,
         }
+    }
+
+    /// What `--slot` says, if that is a number.
+    pub(crate) fn slot_number(&self) -> Option<u8> {
+        self.slot.as_ref()?.trim().parse().ok()
     }
 
     pub(crate) fn has_named_slot(&self) -> bool {

@@ -14,7 +14,7 @@ const MAX_QUEUED_BYTES: usize = 256 * 1024;
 const FLUSH_TIME: Duration = Duration::from_secs(1);
 
 static IS_QUEUED: AtomicBool = AtomicBool::new(false);
-static QUEUE: Mutex<Queue> = Mutex::new(Queue { entries: VecDeque::new(), bytes: 0, unwritten: 0 });
+static QUEUE: Mutex<Queue> = Mutex::new(Queue::EMPTY);
 static HAS_ENTRY: Condvar = Condvar::new();
 static HAS_WRITTEN: Condvar = Condvar::new();
 
@@ -40,7 +40,7 @@ pub(crate) fn never_block(notice: fn(u64) -> String) {
 /// Writes a whole line, or none of it.
 pub(crate) fn write(text: &[u8]) {
     if !IS_QUEUED.load(Ordering::Relaxed) {
-        return write_now(text);
+        return drop(write_now(text));
     }
     let mut queue = queue();
     if queue.bytes < MAX_QUEUED_BYTES {
@@ -81,6 +81,8 @@ impl Write for LineWriter {
 }
 
 impl Queue {
+    const EMPTY: Self = Self { entries: VecDeque::new(), bytes: 0, unwritten: 0 };
+
     fn push(&mut self, entry: Entry) {
         self.entries.push_back(entry);
         self.unwritten += 1;
@@ -90,14 +92,18 @@ impl Queue {
 
 fn write_queued(notice: fn(u64) -> String) {
     loop {
-        match next_entry() {
+        let text = match next_entry() {
             Entry::Text(text) => {
                 queue().bytes -= text.len();
-                write_now(&text);
+                text
             }
-            Entry::Dropped(count) => write_now(notice(count).as_bytes()),
+            Entry::Dropped(count) => notice(count).into_bytes(),
+        };
+        match write_now(&text) {
+            Ok(()) => queue().unwritten -= 1,
+            // The pipe is closed, or it is full and the service has been told to stop.
+            Err(_) => *queue() = Queue::EMPTY,
         }
-        queue().unwritten -= 1;
         HAS_WRITTEN.notify_all();
     }
 }
@@ -112,8 +118,8 @@ fn next_entry() -> Entry {
     }
 }
 
-fn write_now(text: &[u8]) {
-    let _ = Interruptible(io::stderr().lock()).write_all(text);
+fn write_now(text: &[u8]) -> io::Result<()> {
+    Interruptible(io::stderr().lock()).write_all(text)
 }
 
 fn queue() -> MutexGuard<'static, Queue> {

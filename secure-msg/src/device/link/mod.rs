@@ -25,7 +25,7 @@ pub struct Link<A = SoundAuthenticator> {
     has_heard_direct: bool,
 }
 
-/// What a [`Link`] offers. The default seals everything, and tells strangers nothing.
+/// What a [`Link`] offers. The default seals everything, and tells an unauthenticated host nothing.
 #[derive(Debug, Clone, Copy)]
 #[non_exhaustive]
 pub struct Settings {

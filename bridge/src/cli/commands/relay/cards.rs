@@ -50,7 +50,7 @@ impl<'a> Cards<'a> {
             // The first reader puts its slot in place of this one. Until it comes, no other
             // reader's card stands in for it.
             if self.context.has_named_slot() {
-                options = options.slot(0);
+                options = options.slot(self.context.slot_number().unwrap_or(0));
             }
             let relay = Relay::without_readers(options)?;
             for (number, reader) in present {
