@@ -14,7 +14,7 @@ mod pages {
 
 use secure_msg::smarttp::card::Output;
 
-use crate::targets::Target;
+use super::targets::Target;
 use answer::{Head, Recipient};
 use url::Url;
 

@@ -9,6 +9,8 @@ pub(crate) mod link;
 mod parsers;
 mod pump;
 mod relay;
+#[cfg(unix)]
+mod services;
 mod share;
 mod smarttp;
 mod sockets;
@@ -22,7 +24,7 @@ use tokio::time::timeout;
 
 pub(crate) type Target = (&'static str, fn(&[u8]));
 
-pub(crate) const ALL: [Target; 15] = [
+pub(crate) const ALL: &[Target] = &[
     ("parsers", parsers::run),
     ("firmware", |input| on_virtual_clock(firmware::run(input))),
     ("cards", |input| on_virtual_clock(cards::run(input))),
@@ -30,6 +32,8 @@ pub(crate) const ALL: [Target; 15] = [
     ("relay", |input| on_virtual_clock(relay::run(input))),
     ("pump", |input| on_virtual_clock(pump::run(input))),
     ("share", |input| on_virtual_clock(share::run(input))),
+    #[cfg(unix)]
+    ("services", |input| on_virtual_clock(services::run(input))),
     ("conform", |input| on_virtual_clock(conform::run(input))),
     ("console", |input| on_virtual_clock(console::run(input))),
     ("descriptor", descriptor::run),

@@ -1,4 +1,4 @@
-//! A stranger that sends a shared reader anything.
+//! A host with no key that sends a shared reader anything.
 
 use std::time::Duration;
 
@@ -17,7 +17,7 @@ pub(super) async fn run(input: &[u8]) {
     let share = Share::start(&[open(&simulator).await], ShareOptions::new(Key::new([7; 16])))
         .await
         .unwrap();
-    let (mut stranger, far) = tokio::io::duplex(1 << 16);
+    let (mut keyless, far) = tokio::io::duplex(1 << 16);
     let served = tokio::spawn(share.serve_stream(far, "192.0.2.1:9".parse().unwrap()));
     for (choice, bytes) in steps(input) {
         let mut wire = Vec::new();
@@ -33,9 +33,9 @@ pub(super) async fn run(input: &[u8]) {
             }
             _ => wire.extend(bytes),
         }
-        let _ = stranger.write_all(&wire).await;
+        let _ = keyless.write_all(&wire).await;
         sleep(Duration::from_millis((choice & 0xFC).into())).await;
-        assert_eq!(simulator.powered().await, [false], "a stranger has powered a card");
+        assert_eq!(simulator.powered().await, [false], "a host with no key has powered a card");
     }
     served.await.unwrap();
 }

@@ -1,4 +1,4 @@
-//! The bridge in a faulty world. `CARDBRIDGE_SCHEDULES` sets how many schedules are tried.
+//! The bridge in a faulty world.
 
 use std::collections::HashSet;
 use std::time::Duration;
@@ -10,6 +10,7 @@ use proptest::test_runner::{RngAlgorithm, TestRng};
 use tokio::time::{Instant, sleep, timeout};
 
 use crate::support::cards::journalled_with;
+use crate::support::seeds::for_each_seed;
 use crate::support::{echo, keyed, open, pattern, paused};
 
 /// Faults strike among the first frames of each endpoint, so that a recovery must follow.
@@ -29,8 +30,8 @@ async fn survive(seed: u64) {
         .collect();
     let (is_stock, protocol) = (pick(3) == 0, (pick(3) == 0).then_some(Protocol::Ccid));
     let (simulator, journal) = journalled_with(|config| {
-        (config.stock, config.faults) =
-            (is_stock, faults.iter().map(|text| text.parse().unwrap()).collect());
+        config.stock = is_stock;
+        config.faults = faults.iter().map(|text| text.parse().unwrap()).collect();
     })
     .await;
     let options = protocol.into_iter().fold(keyed().reconnect(true), cardbridge::Options::protocol);
@@ -82,12 +83,10 @@ async fn survive(seed: u64) {
 
 #[test]
 fn no_fault_schedule_gives_wrong_data_a_second_run_or_a_hang() {
-    let count = std::env::var("CARDBRIDGE_SCHEDULES").map_or(300, |count| count.parse().unwrap());
+    for_each_seed(300, survive);
     // These seeds spoil each of the tries at the first session.
-    for seed in (0..count).chain([9498, 9935]) {
-        let outcome = std::panic::catch_unwind(|| paused(survive(seed)));
-        assert!(outcome.is_ok(), "it failed with seed {seed}");
-    }
+    paused(survive(9498));
+    paused(survive(9935));
 }
 
 #[tokio::test(start_paused = true)]

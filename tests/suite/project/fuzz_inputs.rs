@@ -1,21 +1,60 @@
 //! The fuzz targets, on their kept inputs and on a few seeded ones.
 
+#[path = "../../fuzz/answers.rs"]
+mod answers;
 #[path = "../../fuzz/targets/mod.rs"]
 mod targets;
 
 use std::path::PathBuf;
+use std::sync::Arc;
+
+use cardbridge::Options;
+use cardbridge::trace::{Detail, Recorder, Trace};
 
 use crate::support::pattern;
 use crate::support::process::{cardbridge, run};
 
+const INPUTS: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/fuzz/inputs");
+
+fn in_process() -> impl Iterator<Item = targets::Target> {
+    targets::ALL.iter().copied().chain([answers::TARGET])
+}
+
+#[test]
+fn every_kept_input_is_replayed() {
+    for folder in std::fs::read_dir(INPUTS).unwrap() {
+        let name = folder.unwrap().file_name();
+        let is_replayed =
+            name == "files" || name == "trace" || in_process().any(|(known, _)| name == known);
+        assert!(is_replayed, "no test replays the inputs of {name:?}");
+    }
+}
+
+/// Whatever a reader sends, its trace can be printed and converted.
+#[test]
+fn no_kept_or_seeded_input_spoils_a_trace() {
+    let kept = kept("trace").map(|path| std::fs::read(path).unwrap());
+    for input in kept.chain([pattern(1000, 7919)]) {
+        let folder = tempfile::tempdir().unwrap();
+        let path = folder.path().join("trace");
+        let recorder = Recorder::new(Arc::new(Trace::create(&path, Detail::Data).unwrap()), 0);
+        targets::on_virtual_clock(targets::link::run(
+            &input,
+            Options::default().observer(Arc::new(recorder)),
+        ));
+        run(cardbridge(&format!("trace {}", path.display()))).ok();
+        run(cardbridge(&format!("trace {0} --pcapng {0}.pcapng", path.display()))).ok();
+    }
+}
+
 fn kept(target: &str) -> impl Iterator<Item = PathBuf> {
-    let folder = format!("{}/fuzz/inputs/{target}", env!("CARGO_MANIFEST_DIR"));
+    let folder = format!("{INPUTS}/{target}");
     std::fs::read_dir(folder).into_iter().flatten().map(|file| file.unwrap().path())
 }
 
 #[test]
 fn no_kept_or_seeded_input_panics_or_hangs() {
-    for (name, target) in targets::ALL {
+    for (name, target) in in_process() {
         let kept = kept(name).map(|path| std::fs::read(path).unwrap());
         kept.chain((0..50).map(|seed| pattern(1000, seed * 7919))).for_each(|input| target(&input));
     }

@@ -4,8 +4,19 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::path::Path;
 
 /// From the bottom up. Each may import those before it. Any other folder is a use on top of them.
-const LAYERS: [&str; 9] =
-    ["text", "error", "system", "private_file", "transport", "link", "reader", "card", "relay"];
+const LAYERS: [&str; 11] = [
+    "text",
+    "error",
+    "retry",
+    "system",
+    "private_file",
+    "transport",
+    "link",
+    "reader",
+    "card",
+    "service",
+    "relay",
+];
 
 /// The source of each of the library's modules, by its path.
 fn modules() -> BTreeMap<String, String> {
@@ -24,15 +35,77 @@ fn modules() -> BTreeMap<String, String> {
     found
 }
 
-fn imports<'a>(name: &str, all: &'a BTreeMap<String, String>) -> BTreeSet<&'a str> {
+/// The paths that start at `prefix` in `code`, with each `{..}` written out.
+fn paths_after(code: &str, prefix: &str) -> Vec<String> {
+    let mut paths = Vec::new();
+    for (at, _) in code.match_indices(prefix) {
+        let (mut path, mut groups) = (String::new(), Vec::new());
+        for letter in code[at + prefix.len()..].chars() {
+            match (letter, groups.last()) {
+                _ if letter.is_alphanumeric() || "_:".contains(letter) => path.push(letter),
+                ('{', _) if path.is_empty() || path.ends_with("::") => groups.push(path.len()),
+                (',' | '}', Some(&start)) => {
+                    paths.push(path.clone());
+                    path.truncate(start);
+                    if letter == '}' {
+                        groups.pop();
+                    }
+                }
+                (_, Some(_)) => {}
+                (_, None) => break,
+            }
+        }
+        paths.push(path);
+    }
+    paths.retain(|path| !path.is_empty() && !path.ends_with("::"));
+    paths
+}
+
+/// What a module names of the library, as paths from its root.
+fn named_paths(name: &str, all: &BTreeMap<String, String>) -> Vec<String> {
     let parent = name.rsplit_once("::").map_or(String::new(), |(parent, _)| format!("{parent}::"));
     let code = all[name].lines().filter(|line| !line.trim_start().starts_with("//"));
-    let code = code.collect::<String>().replace("super::", &format!("crate::{parent}"));
-    let is_named = |other: &&String| {
-        *other != name
-            && ["::", ";"].iter().any(|end| code.contains(&format!("crate::{other}{end}")))
-    };
-    all.keys().filter(is_named).map(String::as_str).collect()
+    let code = code.collect::<Vec<_>>().join(" ").replace("super::", &format!("crate::{parent}"));
+    paths_after(&code, "crate::")
+}
+
+/// The module that a path leads into. One that starts with a name which the root passes on, as
+/// `crate::Reader` does, leads to where that name is from.
+fn module_of<'a>(path: &str, all: &'a BTreeMap<String, String>) -> Option<&'a str> {
+    let first = path.split("::").next()?;
+    let passed_on = paths_after(&all["lib"], "pub use crate::");
+    let source = passed_on.iter().find(|source| source.ends_with(&format!("::{first}")));
+    let path = source.map_or(path.into(), |source| path.replacen(first, source, 1)) + "::";
+    let holds_it =
+        |module: &&String| path.starts_with(&format!("{}::", module.trim_end_matches("::mod")));
+    all.keys()
+        .filter(holds_it)
+        .max_by_key(|module| module.trim_end_matches("::mod").len())
+        .map(String::as_str)
+}
+
+fn imports<'a>(name: &str, all: &'a BTreeMap<String, String>) -> BTreeSet<&'a str> {
+    let paths = named_paths(name, all);
+    let modules = paths.iter().filter_map(|path| module_of(path, all));
+    // A folder's own `mod.rs` only passes its files' names on.
+    let folder = format!("{}::mod", name.rsplit_once("::").unwrap_or_default().0);
+    modules.filter(|&module| module != name && module != folder).collect()
+}
+
+#[test]
+fn a_name_that_the_root_passes_on_counts_as_an_import_of_its_module() {
+    let mut all = modules();
+    let code = "use crate::{\n    Error, Reader,\n    link::{event::Event},\n};\nfn f(_: crate::scp03::KeySet) {}";
+    all.insert("transport::new".into(), code.into());
+    let expected = ["card::scp03::mod", "error", "link::event", "reader::handle"];
+    assert_eq!(imports("transport::new", &all), expected.into());
+}
+
+#[test]
+fn no_code_of_the_library_branches_on_a_remedy() {
+    for (name, source) in modules() {
+        assert!(!source.contains(".remedy()"), "in {name}");
+    }
 }
 
 #[test]

@@ -1,40 +1,51 @@
 //! Seeded schedules on the virtual clock: cards are swapped and answers spoiled, and a model checks
-//! what reached the cards. `CARDBRIDGE_SCHEDULES=COUNT`, or `FIRST..END`, replaces the quick share.
+//! what reached the cards. [`seeds`](crate::support::seeds) tells how to run more of them.
 
 mod plain;
 mod relay;
+mod route;
 mod witness;
 mod world;
 
+use self::route::Way;
 use crate::support::paused;
-
-fn run(quick_share: u64, schedule: impl AsyncFn(u64)) {
-    let seeds = match std::env::var("CARDBRIDGE_SCHEDULES") {
-        Ok(range) => {
-            let (first, end) = range.split_once("..").unwrap_or(("0", &range));
-            first.parse().unwrap()..end.parse().unwrap()
-        }
-        Err(_) => 0..quick_share,
-    };
-    for seed in seeds {
-        let outcome =
-            std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| paused(schedule(seed))));
-        assert!(outcome.is_ok(), "run it again with CARDBRIDGE_SCHEDULES={seed}..{}", seed + 1);
-    }
-}
+use crate::support::seeds::{self, for_each_seed};
 
 #[test]
 fn apdus_with_and_without_scp03_keep_the_rules() {
-    run(600, plain::schedule);
+    for_each_seed(600, async |seed| plain::schedule(seed, Way::Direct).await);
+}
+
+#[test]
+fn apdus_through_a_shared_reader_keep_the_rules() {
+    for_each_seed(200, async |seed| plain::schedule(seed, Way::Share).await);
+}
+
+#[cfg(unix)]
+#[test]
+fn apdus_through_the_driver_keep_the_rules() {
+    for_each_seed(200, async |seed| plain::schedule(seed, Way::Driver).await);
 }
 
 #[test]
 fn the_relay_keeps_the_rules() {
-    run(60, relay::schedule);
+    for_each_seed(60, async |seed| relay::schedule(seed, Way::Direct).await);
+}
+
+#[test]
+fn the_relay_behind_a_shared_reader_keeps_the_rules() {
+    for_each_seed(30, async |seed| relay::schedule(seed, Way::Share).await);
 }
 
 /// A forged answer to each card's SELECT leaves the relay talking to another application.
 #[test]
 fn the_relay_recovers_from_a_select_that_never_ran() {
-    paused(relay::schedule(16_168));
+    paused(relay::schedule(16_168, Way::Direct));
+}
+
+#[test]
+fn a_longer_run_takes_the_seeds_that_it_is_told_or_new_ones() {
+    assert_eq!((seeds::parse("7"), seeds::parse("5..9")), (0..7, 5..9));
+    let [one, other] = ["new:3"; 2].map(seeds::parse);
+    assert!(one.start != other.start && one.count() == 3);
 }

@@ -5,11 +5,13 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use cardbridge::scp03::SecureChannel;
-use cardbridge::{ApduChannel, Result, Slot, StatusWord};
+use cardbridge::{ApduChannel, Result, StatusWord, printable};
+use secure_msg::atr::Atr;
 use tokio::time::{sleep, timeout};
 
+use super::route::{Route, Way};
 use super::witness::Naming;
-use super::world::{Dice, MAX_FAULTS, SETTLING_TIME, SLOTS, World};
+use super::world::{Dice, MAX_SETBACKS, SETTLING_TIME, SLOTS, World};
 
 const ECHO: u8 = 0x01;
 
@@ -19,29 +21,31 @@ struct Visit {
     card: u32,
 }
 
-pub(super) async fn schedule(seed: u64) {
+pub(super) async fn schedule(seed: u64, way: Way) {
     let (world, mut dice) = World::new(seed, ["echo", "scp03"], Naming::ByNumber).await;
-    let (reader, visits) = (world.open().await, RefCell::default());
-    let user = async |mut dice: Dice| {
+    let route = Route::open(&world, way, &mut dice).await;
+    let visits = RefCell::default();
+    let user = async |user: usize, mut dice: Dice| {
         for _ in 0..3 {
             sleep(dice.pause()).await;
-            let Ok(slot) = reader.slot(dice.below(SLOTS.into()) as u8) else { continue };
+            let card = route.take_card(user, dice.below(SLOTS.into()) as u8);
             // Some users give up half-way.
             let patience = if dice.below(5) == 0 { dice.pause() } else { SETTLING_TIME };
-            let _ = timeout(patience, visit(&world, &slot, &visits, dice.pause())).await;
+            let _ = timeout(patience, visit(&world, card, &visits, dice.pause())).await;
         }
     };
-    tokio::join!(user(dice.fork()), user(dice.fork()), world.meddle(dice.fork()));
+    tokio::join!(user(0, dice.fork()), user(1, dice.fork()), world.meddle(dice.fork()));
     world.check_power_is_cut().await;
 
     let mut setbacks = 0;
-    for number in 0..SLOTS {
-        while !async { visit(&world, &reader.slot(number)?, &visits, Duration::ZERO).await }
-            .await
-            .unwrap_or(false)
-        {
+    for slot in 0..SLOTS {
+        while visit(&world, route.take_card(0, slot), &visits, Duration::ZERO).await != Ok(true) {
             setbacks += 1;
-            assert!(setbacks <= MAX_FAULTS, "the service does not resume after {:?}", world.faults);
+            assert!(
+                setbacks <= MAX_SETBACKS,
+                "the service does not resume after {:?}",
+                world.faults
+            );
             sleep(SETTLING_TIME).await;
         }
     }
@@ -52,17 +56,18 @@ pub(super) async fn schedule(seed: u64) {
 /// P1 of each APDU is the visit's number, and P2 its own. Returns whether all were echoed.
 async fn visit(
     world: &World,
-    slot: &Slot,
+    card: impl Future<Output = Result<(Box<dyn ApduChannel>, Vec<u8>)>>,
     visits: &RefCell<Vec<Visit>>,
     pause: Duration,
 ) -> Result<bool> {
-    let card = slot.claim().await?.connect().await?;
+    let (card, atr) = card.await?;
     let number = visits.borrow().len() as u8;
     // A false status word in place of an ATR is not among the faults, so the name is a number.
-    visits.borrow_mut().push(Visit { card: card.name().parse().unwrap() });
+    let name = printable(Atr::parse(&atr).unwrap().historical);
+    visits.borrow_mut().push(Visit { card: name.parse().unwrap() });
     let mut channel: Box<dyn ApduChannel> = match &world.secure {
         Some(options) => Box::new(SecureChannel::open(card, options).await?),
-        None => Box::new(card),
+        None => card,
     };
     let mut is_whole = true;
     for step in 0..4 {

@@ -4,6 +4,7 @@ use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use cardbridge::scp03::{ChannelOptions, KeySet};
+use cardbridge::transport::Connector;
 use cardbridge::{Options, Protocol, Reader};
 use device_sim::{Config, Simulator};
 use tokio::time::sleep;
@@ -12,6 +13,8 @@ use super::witness::{Naming, Record, Witness};
 use crate::support::keyed;
 
 pub(super) const MAX_FAULTS: usize = 4;
+/// The faults, and one on the path to a shared reader.
+pub(super) const MAX_SETBACKS: usize = MAX_FAULTS + 1;
 pub(super) const SLOTS: u8 = 2;
 /// Longer than any back-off and any keep-alive.
 pub(super) const SETTLING_TIME: Duration = Duration::from_secs(30);
@@ -58,7 +61,8 @@ impl World {
         config.slots = (0..SLOTS)
             .map(|_| Witness::slot(cards[kind], naming, dice.pause() / 4, &record))
             .collect();
-        (config.auto_power, config.stock) = (dice.below(2) == 0, dice.below(4) == 0);
+        config.auto_power = dice.below(2) == 0;
+        config.stock = dice.below(4) == 0;
         let faults: Vec<_> =
             (0..dice.below(MAX_FAULTS + 1)).map(|_| fault(&mut dice, &config)).collect();
         config.faults = faults.iter().map(|fault| fault.parse().unwrap()).collect();
@@ -71,20 +75,8 @@ impl World {
         (Self { record, secure, faults, simulator, options, card: cards[kind], naming }, dice)
     }
 
-    /// Tries again, as a service manager would, when a fault has struck the very start.
     pub(super) async fn open(&self) -> Reader {
-        for _ in 0..=MAX_FAULTS {
-            let Ok(reader) =
-                Reader::with_connector(self.simulator.clone(), self.options.clone()).await
-            else {
-                continue;
-            };
-            if reader.slots().is_ok() {
-                return reader;
-            }
-            reader.close().await;
-        }
-        panic!("the reader does not open");
+        open_despite_faults(self.simulator.clone(), self.options.clone()).await
     }
 
     /// Moves cards and restarts the reader. It leaves a card in each slot.
@@ -114,6 +106,23 @@ impl World {
         let in_use = self.record.lock().unwrap().in_use.clone();
         assert!(in_use.is_empty(), "{in_use:?} stays powered without a user");
     }
+}
+
+/// Tries again, as a service manager would, when a fault has struck the very start.
+pub(super) async fn open_despite_faults(
+    connector: impl Connector + Clone + 'static,
+    options: Options,
+) -> Reader {
+    for _ in 0..=MAX_FAULTS {
+        let Ok(reader) = Reader::with_connector(connector.clone(), options.clone()).await else {
+            continue;
+        };
+        if reader.slots().is_ok() {
+            return reader;
+        }
+        reader.close().await;
+    }
+    panic!("the reader does not open");
 }
 
 fn fault(dice: &mut Dice, config: &Config) -> String {

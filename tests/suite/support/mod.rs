@@ -3,12 +3,17 @@
 pub(crate) mod bench;
 #[cfg(target_os = "linux")]
 pub(crate) mod bluez;
+pub(crate) mod card_client;
 pub(crate) mod cards;
+#[cfg(unix)]
+pub(crate) mod driver;
 pub(crate) mod line;
+pub(crate) mod path;
 pub(crate) mod pcscd;
 pub(crate) mod pki;
 pub(crate) mod process;
 pub(crate) mod radio;
+pub(crate) mod seeds;
 pub(crate) mod shared;
 pub(crate) mod tls;
 pub(crate) mod web;
@@ -90,6 +95,16 @@ pub(crate) fn seeded(cases: u32) -> Cases {
 pub(crate) fn paused<T>(test: impl Future<Output = T>) -> T {
     let mut builder = tokio::runtime::Builder::new_current_thread();
     builder.enable_all().start_paused(true).build().unwrap().block_on(test)
+}
+
+/// For a test with real sockets on a virtual clock. That clock jumps to the next timer whenever no task
+/// can run, even while bytes are on their way. This keeps each jump within `step`.
+pub(crate) fn keep_clock_steady(step: std::time::Duration) {
+    tokio::spawn(async move {
+        loop {
+            tokio::time::sleep(step).await;
+        }
+    });
 }
 
 #[track_caller]
