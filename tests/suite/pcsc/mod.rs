@@ -1,5 +1,7 @@
 //! Offering a reader to PC/SC programs.
 
+#[cfg(unix)]
+mod install;
 #[cfg(target_os = "linux")]
 mod with_pcscd_driver;
 mod with_pcscd_vpcd;

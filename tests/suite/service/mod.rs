@@ -2,4 +2,12 @@
 
 #[cfg(target_os = "linux")]
 mod limits;
+#[cfg(target_os = "linux")]
+mod memory;
 mod recovery;
+#[cfg(target_os = "linux")]
+mod slow_peers;
+#[cfg(unix)]
+mod unread_log;
+mod waiting;
+mod wrong_keys;

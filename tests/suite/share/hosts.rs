@@ -1,4 +1,4 @@
-//! A shared reader: its hosts, its strangers, and what it keeps from both.
+//! A shared reader: its hosts, those that lack its key, and what it keeps from both.
 
 use std::io::Read;
 use std::net::TcpStream;
@@ -90,9 +90,9 @@ impl RawHost {
 }
 
 #[tokio::test(start_paused = true)]
-async fn a_stranger_is_told_nothing_and_is_dropped_after_ten_seconds() {
+async fn an_unauthenticated_host_is_told_nothing_and_is_dropped_after_ten_seconds() {
     let (simulator, share) = shared(&["echo"]).await;
-    let (mut stranger, start) = (RawHost::connect(&share), Instant::now());
+    let (mut keyless, start) = (RawHost::connect(&share), Instant::now());
     for (class, code, data) in [
         (0xCC, 0, hex(POWER_ON)),
         (0x58, 0x20, vec![0x80]),
@@ -100,15 +100,15 @@ async fn a_stranger_is_told_nothing_and_is_dropped_after_ten_seconds() {
         (0x5E, 0, vec![1]),
         (0, 1, vec![]),
     ] {
-        assert_eq!(stranger.ask(class, code, &data).await, [0xFD]);
+        assert_eq!(keyless.ask(class, code, &data).await, [0xFD]);
     }
     for (kind, slot) in [(0x65, 0), (0x65, 9), (0x62, 0), (0x6C, 0)] {
-        stranger.send(Protocol::Ccid, &[kind, 0, 0, 0, 0, slot, 0, 0, 0, 0]).await;
-        assert_eq!(stranger.receive().await.unwrap()[7..9], [0x42, 0x81]);
+        keyless.send(Protocol::Ccid, &[kind, 0, 0, 0, 0, slot, 0, 0, 0, 0]).await;
+        assert_eq!(keyless.receive().await.unwrap()[7..9], [0x42, 0x81]);
     }
     assert_eq!(simulator.powered().await, [false]);
     simulator.remove(0).await.unwrap();
-    assert_eq!(stranger.receive().await, None);
+    assert_eq!(keyless.receive().await, None);
     assert_eq!(start.elapsed().as_secs(), 10);
 }
 
@@ -215,18 +215,18 @@ fn the_all_zero_key_is_for_loopback_alone() {
 }
 
 #[test]
-fn a_thousand_strangers_neither_displace_a_host_nor_keep_one_out() {
+fn a_thousand_idle_connections_neither_displace_a_host_nor_keep_one_out() {
     rlimit::increase_nofile_limit(u64::MAX).unwrap();
     let shared = Shared::start(cardbridge("--reader sim:tls-se+echo share"));
     let served = Served::start(shared.host("serve --slot 0"));
     let mut client = served.client();
     client.expect_echo(b"before");
-    let mut strangers: Vec<_> =
+    let mut idle: Vec<_> =
         (0..1000).map(|_| TcpStream::connect(&shared.selector[4..]).unwrap()).collect();
     wait_until("the other slot is free", || {
         run(shared.host("--slot 1 apdu 8001000001AA")).out == "AA9000\n"
     });
     client.expect_echo(b"after");
-    strangers[0].set_read_timeout(Some(PATIENCE)).unwrap();
-    assert_eq!(strangers[0].read(&mut [0]).unwrap(), 0);
+    idle[0].set_read_timeout(Some(PATIENCE)).unwrap();
+    assert_eq!(idle[0].read(&mut [0]).unwrap(), 0);
 }

@@ -1,0 +1,168 @@
+//! `--wait`: a service listens at once, and takes each reader when it comes.
+
+use std::net::SocketAddr;
+use std::process::Command;
+
+use cardbridge::share::{Share, ShareOptions};
+use cardbridge::{ApduChannel, Key, Options, Reader};
+use socket2::{Domain, Socket, Type};
+
+use crate::relay::many_cards::named;
+use crate::support::bench::wait_until;
+use crate::support::path::Path;
+use crate::support::process::{Process, Sim, cardbridge, run};
+use crate::support::shared::Shared;
+use crate::support::tls::Served;
+use crate::support::{ZERO_KEY, assert_has, echo, keyed, open, simulator};
+
+/// A port that refuses connections, and that no other test can take, until a reader comes there.
+struct Missing {
+    port: Socket,
+    address: SocketAddr,
+}
+
+impl Missing {
+    fn new() -> Self {
+        let port = Socket::new(Domain::IPV4, Type::STREAM, None).unwrap();
+        port.bind(&SocketAddr::from(([127, 0, 0, 1], 0)).into()).unwrap();
+        Self { address: port.local_addr().unwrap().as_socket().unwrap(), port }
+    }
+
+    /// `@` in `arguments` stands for the option that names this reader.
+    fn host(&self, arguments: &str) -> Command {
+        let mut command =
+            cardbridge(&arguments.replace('@', &format!("--reader tcp:{}", self.address)));
+        command.env("CARDBRIDGE_KEY", ZERO_KEY);
+        command
+    }
+
+    fn come(self, arguments: &str) -> Sim {
+        drop(self.port);
+        Sim::start(&format!("--listen {} {arguments}", self.address))
+    }
+}
+
+#[test]
+fn without_it_a_missing_reader_is_status_1() {
+    let missing = Missing::new();
+    for line in [
+        "@ serve --listen 0",
+        "--reader sim @ serve --listen 0",
+        "@ smarttp --listen 0",
+        "@ pcsc",
+        "@ apdu 80010000",
+    ] {
+        assert_eq!(run(missing.host(line)).fails(1, "no reader at").out, "", "{line}");
+    }
+    assert_has(run(cardbridge("--reader sim --wait info")).err, "--wait does not apply to `info`");
+}
+
+#[test]
+fn serve_uses_the_readers_that_it_has_and_takes_the_others_when_they_come() {
+    let missing = Missing::new();
+    let line = "@ --reader sim:tls-se,name=early serve --wait --name late=0/Contact-1 --slot 1";
+    let mut served = Served::start(missing.host(line));
+    named(&served, "early").expect_echo(b"at once");
+    assert_has(served.next_session(), "card=1/0");
+    // The default slot is in the missing reader, and no other card stands in for it.
+    assert_eq!(named(&served, "").wait().out, "");
+    assert_has(served.next_session(), "slot 1 has no TLS-SE card");
+
+    let _sim = missing.come("--card tls-se,name=other --card tls-se");
+    served.process.err.line_with("has come");
+    for name in ["late", ""] {
+        named(&served, name).expect_echo(b"later");
+        assert_has(served.next_session(), "name=\"late\" card=0/1");
+    }
+}
+
+#[test]
+fn a_reader_that_comes_with_another_key_ends_the_service_with_status_3() {
+    let missing = Missing::new();
+    let served = Served::start(missing.host("--wait @ serve"));
+    let _sim = missing.come(&format!("--user-key {}", "11".repeat(16)));
+    served.process.wait().fails(3, "refused the user key");
+}
+
+#[test]
+fn a_signal_ends_the_wait() {
+    let missing = Missing::new();
+    Served::start(missing.host("--wait @ serve")).stop();
+    Served::start(missing.host("--wait @ smarttp")).stop();
+}
+
+#[test]
+fn share_shows_an_empty_slot_until_its_reader_comes() {
+    let missing = Missing::new();
+    let shared = Shared::start(missing.host("@ --wait share"));
+    run(shared.host("apdu 8001000001AA")).fails(1, "has no card");
+    let mut patient = Process::start(&mut shared.host("apdu --wait 8001000001AA"));
+    patient.err.line_with("waiting for a card");
+    let _sim = missing.come("--card empty --card echo");
+    assert_eq!(patient.finish().ok(), "AA9000\n");
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_reader_that_joins_a_share_gets_the_next_slots_and_disturbs_no_host() {
+    let key = Key::new([7; 16]);
+    let share = Share::without_readers(ShareOptions::new(key.clone()));
+    let [early, late] = [simulator(&["echo"]).await, simulator(&["empty", "echo"]).await];
+    share.add_reader(1, &open(&early, keyed()).await, None).await.unwrap();
+    let host = Reader::with_connector(Path::to(&share), Options::default().key(key)).await.unwrap();
+    let mut first = host.slot(0).unwrap().connect().await.unwrap();
+
+    share.add_reader(0, &open(&late, keyed()).await, None).await.unwrap();
+    let slot = host.wait_for_slot(2).await.unwrap();
+    slot.wait_for_card().await.unwrap();
+    slot.connect().await.unwrap();
+    assert_eq!(late.powered().await, [false, true]);
+    assert_eq!(first.transmit(&echo(b"unharmed")).await.unwrap().data, b"unharmed");
+}
+
+#[test]
+fn apdu_waits_for_a_reader_and_then_for_a_card_but_takes_no_sam() {
+    let missing = Missing::new();
+    let mut apdu = Process::start(&mut missing.host("@ apdu 8001000001AA --wait"));
+    apdu.err.line_with("waiting for the reader");
+    let mut sim = missing.come("--model desk --card empty --card tls-se");
+    apdu.err.line_with("waiting for a card");
+    sim.order("insert 0 echo");
+    assert_eq!(apdu.finish().ok(), "AA9000\n");
+}
+
+#[test]
+fn connect_waits_for_its_card() {
+    let server = Served::start(cardbridge("--reader sim serve"));
+    let missing = Missing::new();
+    let mut client =
+        Process::start(&mut missing.host(&format!("@ connect --wait {}", server.address)));
+    client.err.line_with("waiting for a card");
+    let _sim = missing.come("--card tls-se,role=client");
+    client.expect_echo(b"worth the wait");
+}
+
+#[test]
+fn smarttp_tells_browsers_that_the_reader_is_not_there_yet() {
+    let missing = Missing::new();
+    let served = Served::start(missing.host("@ smarttp --wait"));
+    let answer = served.get("/", &[]);
+    assert!(answer.starts_with("HTTP/1.1 503") && answer.contains("not there yet"), "{answer}");
+    let _sim = missing.come("--card smarttp");
+    wait_until("the card serves", || served.get("/", &[]).starts_with("HTTP/1.1 200"));
+}
+
+#[cfg(unix)]
+#[tokio::test]
+async fn pcsc_shows_the_driver_an_empty_slot_until_its_reader_comes() {
+    let (missing, folder) = (Missing::new(), tempfile::tempdir().unwrap());
+    let line = format!("@ pcsc --wait --socket {}/s", folder.path().display());
+    let mut service = Process::start(&mut missing.host(&line));
+    let socket = service.listening();
+    let mut slot = crate::support::driver::DriverSlot::connect(socket.as_ref(), 0).await;
+    assert!(!slot.watch().await);
+    let _sim = missing.come("--card echo");
+    let card = async { while !slot.watch().await {} };
+    tokio::time::timeout(crate::support::process::PATIENCE, card).await.unwrap();
+    slot.power_on().await.unwrap();
+    assert_eq!(slot.transmit(&echo(b"here")).await.unwrap().data, b"here");
+}
