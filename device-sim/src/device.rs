@@ -14,7 +14,7 @@ use tokio::time::{Instant, sleep_until};
 
 use crate::cards::{Reply, RunningSlot, Work, after};
 use crate::faults::Target;
-use crate::firmware::{Firmware, Output, PROTOCOLS};
+use crate::firmware::{Firmware, Output, PROTOCOLS, Worker};
 use crate::line::{Cut, Line};
 use crate::model::SlotKind;
 use crate::profile::Profile;
@@ -71,8 +71,7 @@ pub(crate) struct Device {
     line: Line,
     /// Cards that run elsewhere tell here, by their slot's first number, that they have come or left.
     movements: mpsc::Receiver<(u8, bool)>,
-    /// What each protocol's card is working on.
-    work: [Option<Work>; 2],
+    work: BTreeMap<Worker, Work>,
     next_extension: Instant,
     /// When each card that has just come can be powered.
     arrivals: BTreeMap<u8, Instant>,
@@ -136,7 +135,7 @@ impl Device {
             host: None,
             line,
             movements,
-            work: [None, None],
+            work: BTreeMap::new(),
             next_extension,
             effects,
             shown,
@@ -154,7 +153,7 @@ impl Device {
     pub(crate) async fn run(mut self, mut orders: mpsc::Receiver<Control>) {
         loop {
             let sleep_time = self.sleep_time();
-            let extension = self.work.iter().any(Option::is_some).then_some(self.next_extension);
+            let extension = (!self.work.is_empty()).then_some(self.next_extension);
             tokio::select! {
                 biased;
                 order = orders.recv() => {
@@ -163,9 +162,9 @@ impl Device {
                     self.shown.present.send_replace(self.firmware.presence().collect());
                 }
                 Some((slot, present)) = self.movements.recv() => self.move_remote_card(slot, present),
-                (protocol, reply) = finished(&mut self.work) => {
+                (worker, reply) = finished(&mut self.work) => {
                     self.last_use = Instant::now();
-                    self.firmware.handle_card_reply(protocol, reply);
+                    self.firmware.handle_reply(worker, reply);
                 }
                 () = reached(extension) => {
                     self.next_extension = Instant::now() + TIME_EXTENSION;
@@ -285,7 +284,7 @@ impl Device {
 
     fn sleep_time(&self) -> Option<Instant> {
         let sleep = self.firmware.habits.sleep?;
-        let may_sleep = self.firmware.bus == Bus::Ble && self.work.iter().all(Option::is_none);
+        let may_sleep = self.firmware.bus == Bus::Ble && self.work.is_empty();
         (may_sleep && !*self.shown.is_asleep.borrow()).then(|| self.last_use + sleep.after)
     }
 
@@ -373,14 +372,13 @@ impl Device {
             match output {
                 Output::Frame(frame) => self.send(frame),
                 Output::Own { protocol, reply, delay } => {
-                    self.work[protocol as usize] = Some(after(delay, async { reply }));
-                    self.next_extension = Instant::now() + TIME_EXTENSION;
+                    self.begin(Worker::own(protocol), after(delay, async { reply }))
                 }
-                Output::Card { protocol, slot, action } => {
-                    self.work[protocol as usize] = Some(self.slots[usize::from(slot)].run(action));
-                    self.next_extension = Instant::now() + TIME_EXTENSION;
+                Output::Card { slot, action } => {
+                    let work = self.slots[usize::from(slot)].run(action);
+                    self.begin(Worker::Card(slot), work);
                 }
-                Output::Abandon(protocol) => self.work[protocol as usize] = None,
+                Output::Abandon(worker) => drop(self.work.remove(&worker)),
                 Output::WrongKey => {
                     self.rests_until = Instant::now() + self.firmware.habits.rest_after_wrong_key;
                     if self.firmware.habits.ignores_wrong_key {
@@ -398,10 +396,21 @@ impl Device {
         }
     }
 
+    fn begin(&mut self, worker: Worker, work: Work) {
+        if self.work.is_empty() {
+            self.next_extension = Instant::now() + TIME_EXTENSION;
+        }
+        self.work.insert(worker, work);
+    }
+
+    pub(crate) fn busy_slots(&self) -> u8 {
+        self.firmware.busy_slots()
+    }
+
     fn drop_host(&mut self) {
         self.host = None;
         self.line.clear();
-        self.work = [None, None];
+        self.work.clear();
         self.firmware.handle_detach();
     }
 }
@@ -420,16 +429,16 @@ async fn next_input(host: &mut Option<Host>) -> Option<Input> {
     }
 }
 
-async fn finished(work: &mut [Option<Work>; 2]) -> (Protocol, Reply) {
-    poll_fn(|context| {
-        for (protocol, work) in PROTOCOLS.into_iter().zip(&mut *work) {
-            if let Some(Poll::Ready(reply)) = work.as_mut().map(|work| work.as_mut().poll(context))
-            {
-                *work = None;
-                return Poll::Ready((protocol, reply));
+async fn finished(all: &mut BTreeMap<Worker, Work>) -> (Worker, Reply) {
+    let (worker, reply) = poll_fn(|context| {
+        for (&worker, work) in &mut *all {
+            if let Poll::Ready(reply) = work.as_mut().poll(context) {
+                return Poll::Ready((worker, reply));
             }
         }
         Poll::Pending
     })
-    .await
+    .await;
+    all.remove(&worker);
+    (worker, reply)
 }

@@ -24,6 +24,7 @@ enum Kind {
     NoTimeExtension,
     RestartsOnOpen(Duration),
     Telnet,
+    OneAtATime,
     RestsAfterWrongKey(Duration),
     IgnoresWrongKey,
 }
@@ -47,7 +48,7 @@ pub(crate) struct Sleep {
 /// It keeps the sum of a time and a habit's from overflowing.
 const LONGEST_TIME: Duration = Duration::from_secs(u32::MAX as u64);
 
-const HABITS: [(&str, &str); 15] = [
+const HABITS: [(&str, &str); 16] = [
     ("whole-writes", "on BLE, a write under 512 bytes ends its frame"),
     ("keeps-session", "only a disconnect or a reset ends a sealed session"),
     ("unknown-class=XX", "an unknown class gets this status, and not FA"),
@@ -61,6 +62,7 @@ const HABITS: [(&str, &str); 15] = [
     ("sleeps=SECONDS", "on BLE it sleeps when no card is used this long, keep-alives or not"),
     ("dozes=SECONDS", "on BLE it sleeps when no command comes for this long"),
     ("no-time-extension", "it never asks for more time while a card works"),
+    ("one-at-a-time", "it announces nothing, and takes one command at a time"),
     ("restarts-on-open=SECONDS", "opening its serial port restarts it, and it boots for this long"),
     ("telnet", "its TCP and network ports are those of a serial server in telnet mode"),
 ];
@@ -97,6 +99,7 @@ impl Habit {
             ("restarts-on-open", value) => Kind::RestartsOnOpen(time(value)?),
             ("rests-after-wrong-key", value) => Kind::RestsAfterWrongKey(time(value)?),
             ("ignores-wrong-key", "") => Kind::IgnoresWrongKey,
+            ("one-at-a-time", "") => Kind::OneAtATime,
             ("telnet", "") => Kind::Telnet,
             _ => return None,
         })
@@ -127,6 +130,7 @@ pub(crate) struct Habits {
     #[cfg_attr(not(all(feature = "pty", unix)), allow(dead_code))]
     pub(crate) boot_time: Option<Duration>,
     pub(crate) speaks_telnet: bool,
+    pub(crate) takes_one_at_a_time: bool,
     pub(crate) rest_after_wrong_key: Duration,
     pub(crate) ignores_wrong_key: bool,
 }
@@ -148,6 +152,7 @@ impl Habits {
                 Kind::RestartsOnOpen(boot_time) => habits.boot_time = Some(boot_time),
                 Kind::RestsAfterWrongKey(time) => habits.rest_after_wrong_key = time,
                 Kind::IgnoresWrongKey => habits.ignores_wrong_key = true,
+                Kind::OneAtATime => habits.takes_one_at_a_time = true,
                 Kind::Telnet => habits.speaks_telnet = true,
             }
         }

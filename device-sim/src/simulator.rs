@@ -32,6 +32,8 @@ pub(crate) struct Facts {
     pub(crate) present: watch::Receiver<Vec<bool>>,
     pub(crate) profile: watch::Receiver<Profile>,
     pub(crate) habits: Habits,
+    /// For the USB descriptor: how many slots may work at once.
+    pub(crate) busy_slots: u8,
     is_asleep: watch::Receiver<bool>,
 }
 
@@ -57,6 +59,7 @@ impl Simulator {
             card_ports: device.card_ports(),
             serial,
             habits,
+            busy_slots: device.busy_slots().max(1),
             present: device.shown.present.subscribe(),
             profile: device.shown.profile.subscribe(),
             is_asleep: device.shown.is_asleep.subscribe(),
@@ -73,6 +76,11 @@ impl Simulator {
     /// Whether the reader has this protocol on `bus`, in its present profile.
     pub fn offers(&self, bus: Bus, protocol: Protocol) -> bool {
         self.facts.profile.borrow().offers(bus, protocol)
+    }
+
+    /// How many slots may have a command over CCID at once, as the USB descriptor says.
+    pub fn busy_slots(&self) -> u8 {
+        self.facts.busy_slots
     }
 
     /// Fails for a bus that the model lacks.
@@ -177,6 +185,11 @@ impl Connection {
     /// What this host is connected by.
     pub fn bus(&self) -> Bus {
         self.bus
+    }
+
+    /// The reader that this host is connected to.
+    pub fn simulator(&self) -> &Simulator {
+        &self.simulator
     }
 
     /// Whether the reader has this protocol for this host.

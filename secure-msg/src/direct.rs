@@ -135,7 +135,7 @@ pub mod class {
     pub const READER: u8 = 0x5B;
     /// Returns what it is given.
     pub const ECHO: u8 = 0x5E;
-    /// This project's extension: under code `00`, the data is one plain CCID message.
+    /// This project's extension: the data is one plain CCID message. See [`class_cc`](crate::class_cc).
     pub const CC: u8 = 0xCC;
 }
 

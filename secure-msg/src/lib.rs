@@ -32,6 +32,7 @@ pub mod auth;
 pub mod ble;
 pub mod ccid;
 mod chain;
+pub mod class_cc;
 pub mod contactless;
 pub mod device;
 pub mod direct;

@@ -1,17 +1,17 @@
 //! The simulated reader, as its link sees it: keys, slots and instructions.
 
-use std::collections::VecDeque;
+use std::collections::{BTreeMap, VecDeque};
 use std::task::Poll;
 
 use secure_msg::apdu::Command;
 use secure_msg::ccid::{Icc, error};
 use secure_msg::contactless::READER_CLASS;
-use secure_msg::device::{self, Board, CardAction, CardAnswer, Instruction, Notice, Origin, Slots};
+use secure_msg::device::{Board, CardAction, CardAnswer, Instruction, Notice, Origin, Slots};
 use secure_msg::direct::{Status, class, control, protocol};
 use secure_msg::{Endpoint, Key, KeyIndex, Protocol, Wiped, auth};
 
 use super::control::{Effect, Panel};
-use super::output::{Frame, Output};
+use super::output::{Frame, Output, Worker};
 use crate::Config;
 use crate::cards::{Action, Reply, interpreter};
 use crate::habits::{Habits, Sessions};
@@ -27,8 +27,8 @@ pub(super) struct SimulatedBoard {
     challenged: KeyIndex,
     /// By protocol.
     has_session: [bool; 2],
-    /// By protocol: what a card is working on.
-    work: [Option<Work>; 2],
+    /// By slot: what its card is working on.
+    work: BTreeMap<u8, Work>,
     pub(super) slots: Vec<SlotState>,
     pub(super) panel: Panel,
     pub(super) outputs: VecDeque<Output>,
@@ -43,9 +43,9 @@ pub(super) struct SlotState {
 
 #[derive(Clone, Copy)]
 enum Work {
-    PowerOn(u8),
-    PowerOff(u8),
-    Apdu(u8),
+    PowerOn,
+    PowerOff,
+    Apdu,
 }
 
 impl SimulatedBoard {
@@ -62,7 +62,7 @@ impl SimulatedBoard {
             wrong_answers: [0, 0],
             challenged: KeyIndex::User,
             has_session: [false; 2],
-            work: [None; 2],
+            work: BTreeMap::new(),
             slots: present.map(|present| SlotState { present, atr: None }).collect(),
             panel: Panel::new(config, slot_names),
             outputs: VecDeque::new(),
@@ -86,25 +86,16 @@ impl SimulatedBoard {
         order
     }
 
-    /// Takes in the answer that was pending, and returns it as the link wants it.
-    pub(super) fn finish(&mut self, via: Protocol, reply: Reply) -> device::Reply {
-        let Some(work @ (Work::PowerOn(slot) | Work::PowerOff(slot) | Work::Apdu(slot))) =
-            self.work[via as usize].take()
-        else {
-            // The reader's own answer to an APDU has no status byte, so its first byte goes there.
-            return match reply.as_deref() {
-                Some([first, rest @ ..]) => device::Reply::Instruction(Status(*first), rest.into()),
-                _ => device::Reply::Instruction(Status::FAILED, Vec::new()),
-            };
-        };
+    /// Takes in a card's answer, and returns it as the link wants it.
+    pub(super) fn finish_card(&mut self, slot: u8, reply: Reply) -> CardAnswer {
         let state = &mut self.slots[usize::from(slot)];
         let reply = if state.present { reply } else { None };
-        match work {
-            Work::PowerOn(_) => state.atr.clone_from(&reply),
-            Work::Apdu(_) if reply.is_some() => {}
+        match self.work.remove(&slot) {
+            Some(Work::PowerOn) => state.atr.clone_from(&reply),
+            Some(Work::Apdu) if reply.is_some() => {}
             _ => state.atr = None,
         }
-        device::Reply::Card(reply.ok_or(error::ICC_MUTE))
+        reply.ok_or(error::ICC_MUTE)
     }
 
     fn change_key(&mut self, data: &[u8], access: Option<KeyIndex>) -> Status {
@@ -176,19 +167,17 @@ impl Slots for SimulatedBoard {
         }
     }
 
-    fn use_card(&mut self, via: Protocol, slot: u8, action: CardAction<'_>) -> Poll<CardAnswer> {
+    fn use_card(&mut self, _: Protocol, slot: u8, action: CardAction<'_>) -> Poll<CardAnswer> {
         let (work, action) = match (action, &self.slots[usize::from(slot)].atr) {
             (CardAction::PowerOn, Some(atr)) if self.habits.powers_cards => {
                 return Poll::Ready(Ok(atr.clone()));
             }
-            (CardAction::PowerOn, _) => (Work::PowerOn(slot), Action::PowerOn),
-            (CardAction::PowerOff, _) => (Work::PowerOff(slot), Action::PowerOff),
-            (CardAction::Transmit(apdu), _) => {
-                (Work::Apdu(slot), Action::Transmit(apdu.to_vec().into()))
-            }
+            (CardAction::PowerOn, _) => (Work::PowerOn, Action::PowerOn),
+            (CardAction::PowerOff, _) => (Work::PowerOff, Action::PowerOff),
+            (CardAction::Transmit(apdu), _) => (Work::Apdu, Action::Transmit(apdu.to_vec().into())),
         };
-        self.work[via as usize] = Some(work);
-        self.outputs.push_back(Output::Card { protocol: via, slot, action });
+        self.work.insert(slot, work);
+        self.outputs.push_back(Output::Card { slot, action });
         Poll::Pending
     }
 }
@@ -244,11 +233,12 @@ impl Board for SimulatedBoard {
             }
             Notice::SessionEnded => self.has_session[via as usize] = false,
             Notice::Abandoned => {
-                self.outputs.push_back(Output::Abandon(via));
+                self.outputs.push_back(Output::Abandon(Worker::own(via)));
+            }
+            Notice::SlotAbandoned(slot) => {
+                self.outputs.push_back(Output::Abandon(Worker::Card(slot)));
                 // A change of power that nobody sees through leaves the card off.
-                if let Some(Work::PowerOn(slot) | Work::PowerOff(slot)) =
-                    self.work[via as usize].take()
-                {
+                if let Some(Work::PowerOn | Work::PowerOff) = self.work.remove(&slot) {
                     self.slots[usize::from(slot)].atr = None;
                     self.outputs.push_back(Output::PowerCut(slot));
                 }

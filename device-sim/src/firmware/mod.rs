@@ -12,14 +12,14 @@ mod spoiler;
 use std::sync::{Arc, Mutex};
 
 use secure_msg::Protocol;
-use secure_msg::device::{Link, Settings, Strangers};
+use secure_msg::device::{self, Link, Settings, Strangers};
 use secure_msg::direct::Status;
 
 use board::SimulatedBoard;
 pub use bugs::Bug;
 pub use control::Effect;
 pub use output::Frame;
-pub(crate) use output::Output;
+pub(crate) use output::{Output, Worker};
 use quirks::QuirkyAuthenticator;
 use spoiler::Spoiler;
 
@@ -78,6 +78,7 @@ impl Firmware {
 
     pub(crate) fn handle_attach(&mut self, bus: Bus) {
         self.bus = bus;
+        self.link.settings.features.busy_slots = self.busy_slots();
         self.link.settings.seals_ccid =
             bus != Bus::Usb && !(self.habits.has_plain_ccid && bus.is_stream());
         self.handle_notify(!bus.is_stream());
@@ -133,14 +134,37 @@ impl Firmware {
 
     /// Asks for more time for each card that is still working.
     pub(crate) fn handle_tick(&mut self) {
-        if !self.habits.never_asks_for_time && self.profile().asks_for_time {
+        if self.asks_for_time() {
             self.link.handle_tick(&mut self.board);
         }
     }
 
-    pub(crate) fn handle_card_reply(&mut self, via: Protocol, reply: Reply) {
-        let reply = self.board.finish(via, reply);
+    pub(crate) fn handle_reply(&mut self, worker: Worker, reply: Reply) {
+        let via = match worker {
+            Worker::Card(slot) => {
+                let answer = self.board.finish_card(slot, reply);
+                return self.link.finish_card(&mut self.board, slot, answer);
+            }
+            Worker::OwnForDirect => Protocol::Direct,
+            Worker::OwnForCcid => Protocol::Ccid,
+        };
+        // The reader's own answer to an APDU has no status byte, so its first byte goes there.
+        let reply = match reply.as_deref() {
+            Some([first, rest @ ..]) => device::Reply::Instruction(Status(*first), rest.into()),
+            _ => device::Reply::Instruction(Status::FAILED, Vec::new()),
+        };
         self.link.finish(&mut self.board, via, reply);
+    }
+
+    /// How many slots may work at once, or 0 if the reader announces nothing. To announce it is to
+    /// promise signs of life.
+    pub(crate) fn busy_slots(&self) -> u8 {
+        let can_announce = self.link.settings.has_class_cc && !self.habits.takes_one_at_a_time;
+        if can_announce && self.asks_for_time() { self.board.slots.len() as u8 } else { 0 }
+    }
+
+    fn asks_for_time(&self) -> bool {
+        !self.habits.never_asks_for_time && self.profile().asks_for_time
     }
 
     pub(crate) fn handle_presence(&mut self, slot: u8, present: bool) {

@@ -21,9 +21,8 @@ pub struct Frame {
 
 pub(crate) enum Output {
     Frame(Frame),
-    /// Answer with `Firmware::handle_card_reply`.
+    /// Answer with `Firmware::handle_reply`.
     Card {
-        protocol: Protocol,
         slot: u8,
         action: Action,
     },
@@ -34,10 +33,26 @@ pub(crate) enum Output {
         delay: Duration,
     },
     /// Nobody waits for that answer any more.
-    Abandon(Protocol),
+    Abandon(Worker),
     /// The card of this slot has lost its power, with no command for that.
     PowerCut(u8),
     /// A host has just tried a wrong key. The answer to that follows.
     WrongKey,
     Effect(Effect),
+}
+
+/// Who is working on an answer.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Worker {
+    /// The card in this slot.
+    Card(u8),
+    /// The reader itself, for a command over Direct.
+    OwnForDirect,
+    OwnForCcid,
+}
+
+impl Worker {
+    pub(crate) fn own(via: Protocol) -> Self {
+        if via == Protocol::Direct { Self::OwnForDirect } else { Self::OwnForCcid }
+    }
 }

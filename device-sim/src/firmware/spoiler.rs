@@ -13,10 +13,11 @@ pub(super) struct Spoiler {
     via: Protocol,
     /// Both protocols count commands together.
     faults: Arc<Mutex<Vec<FalseAnswer>>>,
-    pending: Option<Pending>,
+    /// The oldest comes first.
+    pending: Vec<Pending>,
 }
 
-/// The running command, and what it is to be answered with.
+/// A running command, and what it is to be answered with.
 struct Pending {
     lie: Lie,
     origin: Option<Origin>,
@@ -25,7 +26,7 @@ struct Pending {
 
 impl Spoiler {
     pub(super) fn new(via: Protocol, faults: Arc<Mutex<Vec<FalseAnswer>>>) -> Self {
-        Self { via, faults, pending: None }
+        Self { via, faults, pending: Vec::new() }
     }
 
     /// Counts a plain command. In place of one that is not to run, it returns a harmless one.
@@ -48,23 +49,26 @@ impl Spoiler {
         let mut faults = self.faults.lock().unwrap_or_else(PoisonError::into_inner);
         let strikes: Vec<_> =
             faults.iter_mut().filter_map(|fault| fault.strike(subject_of(&request))).collect();
-        self.pending = strikes.first().map(|&(lie, _)| Pending { lie, origin, slot_command });
+        let slot = slot_command.map(|command| command.slot);
+        self.pending.retain(|earlier| earlier.slot_command.map(|command| command.slot) != slot);
+        self.pending.extend(strikes.first().map(|&(lie, _)| Pending { lie, origin, slot_command }));
         match strikes.first() {
-            Some((_, Timing::InsteadOfRunning)) => {
-                self.slot_status(slot_command.map_or(0, |command| command.slot))
-            }
+            Some((_, Timing::InsteadOfRunning)) => self.harmless_command(&request),
             _ => plain,
         }
     }
 
     /// Returns a plain response as it is to leave.
     pub(super) fn handle_response(&mut self, plain: Vec<u8>) -> Vec<u8> {
-        if asks_for_time(self.via, &plain) {
+        let truth = self.slot_response(&plain);
+        if self.asks_for_time(&plain) {
             return plain;
         }
-        let Some(Pending { lie, origin, slot_command }) = self.pending.take() else {
-            return plain;
-        };
+        let address = |message: ccid::Message<'_>| (message.slot, message.sequence);
+        let is_answered =
+            |pending: &Pending| pending.slot_command.map(address) == truth.map(address);
+        let Some(at) = self.pending.iter().position(is_answered) else { return plain };
+        let Pending { lie, origin, slot_command } = self.pending.remove(at);
         let (outcome, data) = match lie {
             Lie::Status(status) => {
                 return origin.map_or(plain, |origin| origin.response(status, &[]));
@@ -72,13 +76,7 @@ impl Spoiler {
             Lie::CcidError(code) => (Outcome::Failed(code), Vec::new()),
             Lie::StatusWord(word) => (Outcome::Done, word.bytes().into()),
         };
-        // Over Direct, the CCID message comes after a header and a status.
-        let start =
-            if self.via == Protocol::Direct { Protocol::Direct.header_len() + 1 } else { 0 };
-        let (Some(command), Ok(truth)) = (slot_command, ccid::Message::parse(&plain[start..]))
-        else {
-            return plain;
-        };
+        let (Some(command), Some(truth)) = (slot_command, truth) else { return plain };
         let reply = command.reply(truth.icc(), outcome, &data).encode().unwrap_or_default();
         match origin {
             Some(origin) => origin.response(Status::DONE, &reply),
@@ -86,24 +84,47 @@ impl Spoiler {
         }
     }
 
-    fn slot_status(&self, slot: u8) -> Vec<u8> {
-        let command =
-            ccid::Message::new(kind::GET_SLOT_STATUS, slot, 0, &[]).encode().unwrap_or_default();
-        match self.via {
+    /// The response for a slot in a plain frame, unless that answers one of the reader's instructions.
+    fn slot_response<'a>(&self, plain: &'a [u8]) -> Option<ccid::Message<'a>> {
+        let message = match self.via {
             Protocol::Direct => {
-                direct::Message::command(class::CC, 0, &command).encode().unwrap_or_default()
+                direct::Message::parse(plain).ok().filter(|frame| frame.class == class::CC)?.data
             }
-            _ => command,
-        }
+            _ => plain,
+        };
+        ccid::Message::parse(message).ok().filter(|message| message.kind != kind::ESCAPE_REPLY)
     }
-}
 
-fn asks_for_time(via: Protocol, response: &[u8]) -> bool {
-    match via {
-        Protocol::Direct => direct::Message::parse(response)
-            .is_ok_and(|message| Status(message.code) == Status::MORE_TIME),
-        _ => ccid::Message::parse(response)
-            .is_ok_and(|message| message.outcome() == Outcome::MoreTime),
+    /// A command whose answer takes the place of that to `request`.
+    fn harmless_command(&self, request: &Request<'_>) -> Vec<u8> {
+        let status = request.slot_command().map(|command| {
+            let status =
+                ccid::Message::new(kind::GET_SLOT_STATUS, command.slot, command.sequence, &[]);
+            status.encode().unwrap_or_default()
+        });
+        let ping = [class::PROTOCOL, protocol::PING];
+        let encoded = match (request, status) {
+            (Request::Reader(asked), Some(status)) if self.via == Protocol::Direct => {
+                direct::Message::command(class::CC, asked.code, &status).encode()
+            }
+            (_, Some(status)) => Ok(status),
+            _ if self.via == Protocol::Direct => {
+                direct::Message::command(ping[0], ping[1], &[]).encode()
+            }
+            _ => ccid::Message::new(kind::ESCAPE, 0, 0, &ping).encode(),
+        };
+        encoded.unwrap_or_default()
+    }
+
+    fn asks_for_time(&self, plain: &[u8]) -> bool {
+        let for_slot = self.slot_response(plain).map(|message| message.outcome());
+        for_slot == Some(Outcome::MoreTime)
+            || match self.via {
+                Protocol::Direct => direct::Message::parse(plain)
+                    .is_ok_and(|message| Status(message.code) == Status::MORE_TIME),
+                _ => ccid::Message::parse(plain)
+                    .is_ok_and(|message| message.outcome() == Outcome::MoreTime),
+            }
     }
 }
 

@@ -48,6 +48,7 @@ pub(super) struct Descriptors {
     bus: Bus,
     serial: String,
     slots: u8,
+    busy_slots: u8,
 }
 
 impl Descriptors {
@@ -58,6 +59,7 @@ impl Descriptors {
             bus,
             serial: facts.serial.clone(),
             slots: facts.present.borrow().len() as u8,
+            busy_slots: facts.busy_slots,
         }
     }
 
@@ -95,7 +97,7 @@ impl Descriptors {
             all.extend([9, 4, number, 0, 3, class, 0, 0, 0]);
             let first = if protocol == Protocol::Ccid { 1 } else { 4 };
             if protocol == Protocol::Ccid {
-                all.extend(ccid_class(self.slots));
+                all.extend(ccid_class(self.slots, self.busy_slots));
             }
             all.extend([7, 5, first, 2, PACKET, 0, 0]);
             all.extend([7, 5, 0x80 | (first + 1), 2, PACKET, 0, 0]);
@@ -107,7 +109,7 @@ impl Descriptors {
 }
 
 /// Section 5.1 of the CCID specification.
-fn ccid_class(slots: u8) -> Vec<u8> {
+fn ccid_class(slots: u8, busy_slots: u8) -> Vec<u8> {
     let words = |words: &[u32]| words.iter().flat_map(|word| word.to_le_bytes()).collect();
     let (both_protocols, kilohertz, bits_a_second, ifsd) = (3, 4000, 10_752, 254);
     // As the vendor's: automatic parameters, activation, voltage, clock, rate and IFSD; extended APDUs.
@@ -119,7 +121,7 @@ fn ccid_class(slots: u8) -> Vec<u8> {
         words(&[bits_a_second, bits_a_second]),
         vec![0],
         words(&[ifsd, 0, 0, features, MAX_CCID_MESSAGE]),
-        vec![0xFF, 0xFF, 0, 0, 0, 1],
+        vec![0xFF, 0xFF, 0, 0, 0, busy_slots],
     ];
     parts.concat()
 }

@@ -5,6 +5,7 @@ use core::task::Poll;
 
 use super::request::Instruction;
 use crate::ccid::Icc;
+use crate::class_cc::Ticket;
 use crate::direct::Status;
 use crate::{Endpoint, Key, KeyIndex, Protocol};
 
@@ -67,6 +68,14 @@ pub enum Notice {
     WrongKey,
     /// Its session is over. Cut the power of its cards, or the next host finds their PINs presented.
     SessionEnded,
-    /// Nobody waits for the pending answer any more.
+    /// Nobody waits for the pending answer any more. This is not about commands that run side by side.
     Abandoned,
+    /// Nobody waits for the pending answer of this slot's card any more.
+    SlotAbandoned(u8),
+    /// The host is about to have this slot's card powered off, and says that it is still its user.
+    SlotKept(u8),
+    /// The host is done with this slot. If the card has power, a power-off follows.
+    SlotReleased(u8),
+    /// The host has come back, and its earlier connection, which had this ticket, is to be ended.
+    Returned(Ticket),
 }

@@ -6,6 +6,9 @@
 //! A card or an instruction that takes time returns [`Poll::Pending`](core::task::Poll). The reader
 //! then calls [`Link::handle_tick`] a few times a second, which asks the host for more time, and
 //! [`Link::finish`] when the answer is there.
+//!
+//! A reader whose cards can work at the same time says so in [`Settings::features`]. It keeps its
+//! pending work by slot: it answers with [`Link::finish_card`], and heeds [`Notice::SlotAbandoned`].
 
 mod authenticator;
 mod board;

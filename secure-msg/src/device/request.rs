@@ -4,6 +4,7 @@ use alloc::vec::Vec;
 
 use crate::Protocol;
 use crate::ccid::{self, kind};
+use crate::class_cc::{ALONE, SIDE_BY_SIDE};
 use crate::direct::{self, Status, class, protocol};
 
 /// A plain command. It has no `Debug`, since its data may be a secret.
@@ -51,9 +52,12 @@ impl<'a> Request<'a> {
     pub fn slot_command(&self) -> Option<ccid::Message<'a>> {
         match *self {
             Self::Slot(command) => Some(command),
-            Self::Reader(Instruction { class: class::CC, code: 0, data, .. }) => {
-                ccid::Message::parse(data).ok()
-            }
+            Self::Reader(Instruction {
+                class: class::CC,
+                code: ALONE | SIDE_BY_SIDE,
+                data,
+                ..
+            }) => ccid::Message::parse(data).ok(),
             Self::Reader(_) => None,
         }
     }

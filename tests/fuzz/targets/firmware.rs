@@ -29,7 +29,8 @@ pub(super) async fn run(input: &[u8]) {
                 host.write(Protocol::Ccid, inner(*kind, *slot, data)).await
             }
             (4, [kind, slot, data @ ..]) => {
-                host.write(Protocol::Direct, direct(0xCC, 0, &inner(*kind, *slot, data))).await
+                host.write(Protocol::Direct, direct(0xCC, choice >> 7, &inner(*kind, *slot, data)))
+                    .await
             }
             (5, _) => drop(simulator.remove(choice >> 6).await),
             (6, _) => drop(simulator.insert(choice >> 6).await),

@@ -3,7 +3,8 @@
 use core::mem;
 use core::task::Poll;
 
-use super::{Asked, Authenticator, Board, Link, Notice, Origin, Turn};
+use super::{Asked, Authenticator, Board, Link, Manner, Notice, Origin, Turn};
+use crate::class_cc::{ALONE, SIDE_BY_SIDE};
 use crate::device::request::Instruction;
 use crate::direct::{Status, class, protocol};
 use crate::{KeyIndex, Protocol, auth};
@@ -30,10 +31,16 @@ impl<A: Authenticator> Link<A> {
                 self.abandon_job(board, via);
                 Status::CANCELLED
             }
+            (class::CC, SIDE_BY_SIDE)
+                if is_direct && self.runs_side_by_side() && self.may_look(via) =>
+            {
+                return self.handle_class_cc(board, data, Manner::SideBySide);
+            }
             _ if self.is_busy(via) => Status::BUSY,
             (class::PROTOCOL, protocol::PING) => Status::DONE,
             _ if !self.may_look(via) => Status::DENIED,
-            (class::PROTOCOL, protocol::POLL_EVENT | protocol::CANCEL) => Status::DONE,
+            (class::PROTOCOL, protocol::POLL_EVENT) => Status::DONE,
+            (class::PROTOCOL, protocol::CANCEL) => self.cancel_slot_job(board, origin),
             (class::PROTOCOL, protocol::PING_EVENT) => {
                 if is_direct {
                     self.raise(board, class, code, &[]);
@@ -43,12 +50,24 @@ impl<A: Authenticator> Link<A> {
             (class::PROTOCOL, protocol::TIME_EXTENSION_ACK) => Status::BAD_PARAMETERS,
             (class::ECHO, _) => return self.respond(board, origin, Status(code), data),
             (class::CC, _) if is_direct && self.settings.has_class_cc => match code {
-                0 => return self.handle_class_cc(board, data),
+                ALONE => return self.handle_class_cc(board, data, Manner::Alone),
                 _ => Status::UNKNOWN_INSTRUCTION,
             },
             _ => return self.pass_on(board, instruction),
         };
         self.respond(board, origin, status, &[]);
+    }
+
+    fn runs_side_by_side(&self) -> bool {
+        self.settings.has_class_cc && self.settings.features.busy_slots > 0
+    }
+
+    /// In an Escape, CANCEL is for the command of that Escape's slot.
+    fn cancel_slot_job(&mut self, board: &mut impl Board, origin: Origin) -> Status {
+        let Origin::Escape { slot, .. } = origin else { return Status::DONE };
+        let was_running = self
+            .abandon_slot_jobs(board, |job| job.via == Protocol::Ccid && job.command.slot == slot);
+        if was_running { Status::CANCELLED } else { Status::DONE }
     }
 
     fn pass_on(&mut self, board: &mut impl Board, instruction: Instruction<'_>) {

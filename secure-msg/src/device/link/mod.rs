@@ -5,10 +5,12 @@ mod slots;
 
 use alloc::vec::Vec;
 
+use self::slots::Manner;
 use super::authenticator::{Authenticator, SoundAuthenticator};
 use super::board::{Board, CardAnswer, Notice};
 use super::request::{Origin, Request};
 use crate::ccid::{self, Outcome, kind};
+use crate::class_cc::Features;
 use crate::direct::{self, Status, class};
 use crate::{Endpoint, KeyIndex, Protocol, Wiped};
 
@@ -20,7 +22,9 @@ pub struct Link<A = SoundAuthenticator> {
     /// They may be changed between two commands.
     pub settings: Settings,
     authenticators: [A; 2],
+    /// By protocol: the one command that does not run side by side.
     jobs: [Option<Job>; 2],
+    slot_jobs: Vec<SlotJob>,
     /// A host that speaks CCID alone on a shared line must not be sent Direct events.
     has_heard_direct: bool,
 }
@@ -37,6 +41,9 @@ pub struct Settings {
     pub notifies_ccid: bool,
     /// What a host may do before it has authenticated.
     pub strangers: Strangers,
+    /// What class `CC` announces. With more than one busy slot, CCID takes as many commands at once, and
+    /// a USB descriptor should say so in `bMaxCCIDBusySlots`.
+    pub features: Features,
 }
 
 /// What a host may do before it has authenticated.
@@ -66,6 +73,12 @@ struct Job {
     turn: Turn,
 }
 
+/// A command that a card is working on, side by side with others.
+struct SlotJob {
+    via: Protocol,
+    command: ccid::Message<'static>,
+}
+
 #[derive(Clone, Copy)]
 enum Asked {
     Card(ccid::Message<'static>),
@@ -85,6 +98,7 @@ impl Default for Settings {
             seals_ccid: true,
             notifies_ccid: false,
             strangers: Strangers::Authenticate,
+            features: Features::default(),
         }
     }
 }
@@ -103,6 +117,7 @@ impl<A: Authenticator> Link<A> {
             settings,
             authenticators: PROTOCOLS.map(make),
             jobs: [None, None],
+            slot_jobs: Vec::new(),
             has_heard_direct: false,
         }
     }
@@ -126,7 +141,11 @@ impl<A: Authenticator> Link<A> {
         };
         match Request::parse(via, &plain) {
             Some(Request::Reader(instruction)) => self.handle_instruction(board, instruction),
-            Some(Request::Slot(command)) => self.handle_slot_command(board, via, &command),
+            Some(Request::Slot(command)) => {
+                let is_side_by_side = self.settings.features.busy_slots > 1;
+                let manner = if is_side_by_side { Manner::SideBySide } else { Manner::Alone };
+                self.handle_slot_command(board, via, &command, manner)
+            }
             None => self.refuse(board, via, wire, Status::PROTOCOL),
         }
     }
@@ -138,11 +157,12 @@ impl<A: Authenticator> Link<A> {
         self.respond(board, Origin::of_refused(via, start), status, &[]);
     }
 
-    /// Wipes a protocol's keys, and gives up its pending answer.
+    /// Wipes a protocol's keys, and gives up its pending answers.
     pub fn end_session(&mut self, board: &mut impl Board, via: Protocol) {
         let had_session = self.access(via).is_some();
         self.authenticator(via).forget();
         self.abandon_job(board, via);
+        self.abandon_slot_jobs(board, |job| job.via == via);
         if had_session {
             board.notice(via, Notice::SessionEnded);
         }
@@ -183,6 +203,10 @@ impl<A: Authenticator> Link<A> {
 
     /// Asks the host for more time for each pending answer.
     pub fn handle_tick(&mut self, board: &mut impl Board) {
+        for at in 0..self.slot_jobs.len() {
+            let SlotJob { via, command } = self.slot_jobs[at];
+            self.reply(board, via, &command, Outcome::MoreTime, &[]);
+        }
         for via in PROTOCOLS {
             let Some(Job { asked, turn: turn @ Turn::Ours }) = &mut self.jobs[via as usize] else {
                 continue;
@@ -227,9 +251,25 @@ impl<A: Authenticator> Link<A> {
     }
 
     fn abandon_job(&mut self, board: &mut impl Board, via: Protocol) {
-        if self.jobs[via as usize].take().is_some() {
-            board.notice(via, Notice::Abandoned);
+        let Some(job) = self.jobs[via as usize].take() else { return };
+        board.notice(via, Notice::Abandoned);
+        if let Asked::Card(command) = job.asked {
+            board.notice(via, Notice::SlotAbandoned(command.slot));
         }
+    }
+
+    /// Returns whether there was any.
+    fn abandon_slot_jobs(
+        &mut self,
+        board: &mut impl Board,
+        is_over: impl Fn(&SlotJob) -> bool,
+    ) -> bool {
+        let before = self.slot_jobs.len();
+        for job in self.slot_jobs.iter().filter(|job| is_over(job)) {
+            board.notice(job.via, Notice::SlotAbandoned(job.command.slot));
+        }
+        self.slot_jobs.retain(|job| !is_over(job));
+        self.slot_jobs.len() < before
     }
 
     fn max_payload(&self, via: Protocol) -> usize {
