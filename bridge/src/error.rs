@@ -114,6 +114,8 @@ pub enum Remedy {
 /// A fact that the library's own decisions rest on, where the kind of error does not tell it.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Cause {
+    /// The reader has been closed on purpose.
+    Closed,
     /// Another user of the same reader has claimed the slot.
     SlotClaimed,
     /// The reader lets no host do this without a key.

@@ -89,7 +89,7 @@ pub(crate) enum Decision {
 pub(crate) enum KeyOutcome {
     /// The key was not sent, or the try's [`Failure`] says that it was refused.
     NothingNew,
-    /// The key was sent, and the link broke before the reader's verdict. The reader may have counted it.
+    /// The key was sent, and no verdict came. The reader may have counted it.
     Unanswered,
     Proved,
 }

@@ -237,6 +237,23 @@ impl Context {
         }
     }
 
+    /// Runs what a service asks of a reader that it takes. With `--wait`, a link that breaks meanwhile is
+    /// waited for, and `ask` is run again.
+    pub(crate) async fn despite_breaks<T>(
+        &self,
+        reader: &Reader,
+        ask: impl AsyncFn() -> Result<T>,
+    ) -> Result<T> {
+        loop {
+            match ask().await {
+                Err(error) if self.wait && error.is_from_link() => {
+                    drop(reader.wait_for_slot(0).await?)
+                }
+                outcome => return outcome,
+            }
+        }
+    }
+
     async fn open_for_slot(&self, mut options: Options) -> Result<Reader> {
         if let Some(number) = self.slot_number() {
             options = options.only_slot(number);

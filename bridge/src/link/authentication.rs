@@ -1,12 +1,12 @@
-//! Opening one protocol: the authentication, and the proofs that its chains work.
+//! Opening one protocol: its authentication, or else a first ping.
 
 use secure_msg::auth::{self, AwaitProof};
 use secure_msg::direct::{Status, class, protocol};
 use secure_msg::{Key, KeyIndex, Protocol};
-use tokio::time::{Instant, timeout_at};
 
 use super::channel::Channel;
-use super::connection::{Connection, Obstacle, malformed};
+use super::connection::{Connection, Obstacle};
+use super::in_flight::malformed;
 use super::info::Protection;
 use super::settings::LinkSettings;
 use crate::error::{Answer, Cause};
@@ -82,14 +82,17 @@ impl Connection {
         };
         let (waiting, answer) = AwaitProof::new(key, random()?, &challenge).map_err(unproven)?;
         let before = self.key_outcome;
-        if before != KeyOutcome::Proved {
-            self.key_outcome = KeyOutcome::Unanswered;
-        }
+        let sent = if before == KeyOutcome::Proved { before } else { KeyOutcome::Unanswered };
+        self.key_outcome = sent;
         let verdict = self.instruction(via, class::PROTOCOL, protocol::FOLLOWING, &answer).await?;
         self.key_outcome = before;
         let keys = match verdict {
             (Status::DONE, proof) => waiting.handle_proof(&proof).map_err(unproven)?,
-            (Status::BUSY, _) => return Err(refusal(Status::BUSY)),
+            (Status::BUSY, _) => {
+                // The reader has had the key, and this may be its word for a wrong one.
+                self.key_outcome = sent;
+                return Err(refusal(Status::BUSY));
+            }
             // The status for a wrong key is not documented, so any other refusal is taken for one.
             (status, _) => {
                 return Err(refusal(Status::AUTHENTICATION).answered(Answer::Reader(status.0)));
@@ -100,54 +103,6 @@ impl Connection {
         let early = self.channel(via)?.finish_authentication(&keys, seals);
         tracing::debug!("authenticated over {via} with the {index} key");
         early.iter().try_for_each(|event| self.handle_event(event))
-    }
-
-    /// A lost event shows only when the next one fails, so this asks for one.
-    pub(super) async fn prove_event_chain(&mut self) -> Result<()> {
-        if self.protection(Protocol::Direct) != Protection::Sealed {
-            return Ok(());
-        }
-        let seen = self.good_events;
-        if self.direct(class::PROTOCOL, protocol::PING_EVENT, &[]).await?.0 != Status::DONE {
-            return Ok(());
-        }
-        let deadline = Instant::now() + self.timeout;
-        while self.good_events == seen {
-            let Ok(heard) = timeout_at(deadline, self.listen()).await else {
-                return Err(if self.channel(Protocol::Direct)?.saw_stale_event() {
-                    ErrorKind::Integrity
-                        .with("a Direct event failed its check; the session is over")
-                } else {
-                    ErrorKind::Timeout.with("an event that the reader was asked for did not come")
-                });
-            };
-            heard?;
-        }
-        Ok(())
-    }
-
-    /// An event that was passed over before the first good one may be an earlier host's, or a damaged
-    /// one of ours that told of a swap. Only the next event shows which.
-    pub(super) async fn settle_stale_events(&mut self) -> Result<()> {
-        let is_in_doubt =
-            self.channel(Protocol::Direct).is_ok_and(|direct| direct.saw_stale_event());
-        if is_in_doubt { self.prove_event_chain().await } else { Ok(()) }
-    }
-
-    pub(super) async fn keep_alive(&mut self) -> Result<()> {
-        if self.wire.is_asleep() {
-            return Ok(());
-        }
-        if self.protection(Protocol::Direct) == Protection::Sealed {
-            self.prove_event_chain().await?;
-        } else if self.control == Protocol::Direct {
-            self.direct(class::PROTOCOL, protocol::PING, &[]).await?;
-        }
-        // CCID's notifications have no chain, so a lost one would never show.
-        if self.slots == Protocol::Ccid {
-            self.ask_about_every_slot();
-        }
-        Ok(())
     }
 
     /// The first instruction of a session. A reader that is still in the last host's session may

@@ -3,9 +3,11 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use futures_util::future::join_all;
 use tokio::time::Instant;
 
-use super::connection::Connection;
+use super::commands::Commands;
+use super::slots::AfterPowerOff;
 use crate::Result;
 use crate::retry::{Goal, Retries};
 
@@ -13,6 +15,7 @@ use crate::retry::{Goal, Retries};
 #[derive(Default)]
 pub(super) struct Chores {
     postponed: BTreeMap<u8, Postponed>,
+    next_due: Option<Instant>,
 }
 
 struct Postponed {
@@ -21,74 +24,74 @@ struct Postponed {
 }
 
 impl Chores {
-    /// When [`run`](Self::run) has something to do next, if nothing else happens.
-    pub(super) fn next_due(&self, connection: &Connection) -> Option<Instant> {
-        let due = |slot| self.postponed.get(&slot).map_or_else(Instant::now, |chore| chore.until);
-        if connection.notifications.has_unknown_slots {
-            return Some(Instant::now());
+    /// The slots whose chore is to be done now.
+    pub(super) fn due(&mut self, commands: &Commands) -> BTreeSet<u8> {
+        let mut slots: BTreeSet<_> =
+            commands.mailbox().notifications.questions.keys().copied().collect();
+        slots.extend(commands.publisher.abandoned_slots());
+        if self.postponed.is_empty() {
+            self.next_due = None;
+            return slots;
         }
-        slots_with_chores(connection).into_iter().map(due).min()
+        let now = Instant::now();
+        let later = self.postponed.values().map(|chore| chore.until).filter(|&until| until > now);
+        self.next_due = later.min();
+        slots.retain(|slot| self.postponed.get(slot).is_none_or(|chore| chore.until <= now));
+        slots
     }
 
-    /// An error ends the session.
-    pub(super) async fn run(&mut self, connection: &mut Connection) -> Result<()> {
-        if connection.notifications.has_unknown_slots {
-            connection.add_new_slots().await?;
-        }
-        let slots = slots_with_chores(connection);
-        self.postponed.retain(|slot, _| slots.contains(slot));
-        for slot in slots {
-            if self.postponed.get(&slot).is_some_and(|chore| chore.until > Instant::now()) {
-                continue;
+    /// When a chore will be due that was not at the last look.
+    pub(super) fn next_due(&self) -> Option<Instant> {
+        self.next_due
+    }
+
+    /// Takes the outcome of [`tend`]. An error ends the session.
+    pub(super) fn handle_outcome(&mut self, slot: u8, outcome: Result<()>) -> Result<()> {
+        let earlier = self.postponed.remove(&slot);
+        match outcome {
+            Err(error) if !error.ends_session() => {
+                tracing::debug!("slot {slot} is left for later: {error}");
+                let mut retries = earlier.map_or(Retries::new(Goal::Chore), |chore| chore.retries);
+                let until = retries.postpone(Instant::now());
+                self.postponed.insert(slot, Postponed { until, retries });
+                Ok(())
             }
-            match tend(connection, slot).await {
-                Ok(()) => _ = self.postponed.remove(&slot),
-                Err(error) if error.ends_session() => return Err(error),
-                Err(error) => {
-                    tracing::debug!("slot {slot} is left for later: {error}");
-                    let mut retries = match self.postponed.remove(&slot) {
-                        Some(earlier) => earlier.retries,
-                        None => Retries::new(Goal::Chore),
-                    };
-                    let until = retries.postpone(Instant::now());
-                    self.postponed.insert(slot, Postponed { until, retries });
-                }
-            }
+            outcome => outcome,
         }
-        Ok(())
     }
 }
 
-fn slots_with_chores(connection: &Connection) -> BTreeSet<u8> {
-    let asked = connection.notifications.questions.keys().copied();
-    asked.chain(connection.publisher.abandoned_slots()).collect()
-}
-
-async fn tend(connection: &mut Connection, slot: u8) -> Result<()> {
+/// Does one slot's chores.
+pub(super) async fn tend(commands: &Commands, slot: u8) -> Result<()> {
     let mut outcome = Ok(());
-    if let Some(question) = connection.notifications.questions.remove(&slot) {
-        outcome = connection.settle_question(slot, question).await;
+    let question = commands.mailbox().notifications.questions.remove(&slot);
+    if let Some(question) = question {
+        outcome = commands.settle_question(slot, question).await;
         match &outcome {
             Ok(()) => {}
             Err(error) if error.ends_session() => return outcome,
-            Err(_) => connection.notifications.ask(slot, question),
+            Err(_) => commands.mailbox().notifications.ask(slot, question),
         }
     }
-    if connection.publisher.abandoned_slots().contains(&slot) {
-        connection.power_off(slot).await?;
+    if commands.publisher.abandoned_slots().contains(&slot) {
+        commands.power_off(slot, AfterPowerOff::Release).await?;
     }
     outcome
 }
 
 /// Powers off every card that this host has powered. An error ends the session.
-pub(super) async fn power_off_all(connection: &mut Connection) -> Result<()> {
-    let count = connection.publisher.read(|state| state.slots.len());
-    (0..=u8::MAX).take(count).for_each(|slot| connection.publisher.abandon_card(slot));
-    for slot in connection.publisher.abandoned_slots() {
-        match connection.insist_on_power_off(slot).await {
-            Err(error) if error.ends_session() => return Err(error),
-            Err(error) => tracing::debug!("slot {slot} cannot be powered off: {error}"),
-            Ok(()) => {}
+pub(super) async fn power_off_all(commands: &Commands) -> Result<()> {
+    let publisher = &commands.publisher;
+    let count = publisher.read(|state| state.slots.len());
+    (0..=u8::MAX).take(count).for_each(|slot| publisher.abandon_card(slot));
+    for batch in publisher.abandoned_slots().chunks(commands.busy_slots()) {
+        let power_off = |&slot| commands.insist_on_power_off(slot, AfterPowerOff::Release);
+        for (slot, outcome) in batch.iter().zip(join_all(batch.iter().map(power_off)).await) {
+            match outcome {
+                Err(error) if error.ends_session() => return Err(error),
+                Err(error) => tracing::debug!("slot {slot} cannot be powered off: {error}"),
+                Ok(()) => {}
+            }
         }
     }
     Ok(())

@@ -1,28 +1,38 @@
-//! One session with a reader: a command out, its response back, and events in between.
+//! One session with a reader. It owns the transport and the chains: it sends what the session's
+//! [`Commands`] have queued, hands each response to its command, and takes in the events.
 
+use std::future::poll_fn;
+use std::pin::{Pin, pin};
+use std::sync::{Arc, Mutex};
+use std::task::Poll;
 use std::time::Duration;
 
 use futures_util::FutureExt;
-use secure_msg::ccid::{self, Outcome, kind};
-use secure_msg::direct::{self, Status, class, protocol};
+use secure_msg::class_cc::Features;
+use secure_msg::direct::{self, Status, class};
 use secure_msg::{Endpoint, KeyIndex, Protocol, Wiped};
 use tokio::task::coop::unconstrained;
-use tokio::time::{Instant, timeout_at};
+use tokio::time::{Instant, Sleep, sleep};
 
 use super::channel::Channel;
+use super::commands::Commands;
 use super::event::Event;
+use super::in_flight::{InFlight, Mailbox, Stray, malformed};
 use super::info::Protection;
-use super::notifications::{Notifications, Question, Trust};
+use super::notifications::Trust;
+use super::patience::Timing;
 use super::publisher::Publisher;
 use super::settings::LinkSettings;
 use crate::retry::KeyOutcome;
+use crate::system::{LONGEST_WAIT, lock};
+use crate::transport::interface::Fragment;
 use crate::transport::wire::Wire;
 use crate::{Error, ErrorKind, Result};
 
-/// Time extensions stretch a command to at most this many timeouts.
-const MAX_EXTENSION: u32 = 24;
 /// How many frames are taken in ahead of a command. The bound keeps a flood from starving it.
-const MAX_CAUGHT_UP: usize = 64;
+const MAX_CAUGHT_UP: usize = 512;
+/// How long the rest of a frame may be silent once a deadline has come.
+const FRAME_GAP: Duration = Duration::from_secs(2);
 
 /// A habit of some readers that the usual start of a session fails on.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -38,9 +48,8 @@ pub(super) enum Obstacle {
 pub(super) struct Connection {
     pub(super) wire: Wire,
     pub(super) publisher: Publisher,
-    pub(super) timeout: Duration,
-    /// How long a card may work without asking for more time.
-    card_time: Duration,
+    timing: Timing,
+    stall_time: Duration,
     /// The key that this session proves.
     pub(super) key: Option<KeyIndex>,
     pub(super) key_outcome: KeyOutcome,
@@ -52,15 +61,29 @@ pub(super) struct Connection {
     pub(super) control: Protocol,
     /// What carries the commands for slots.
     pub(super) slots: Protocol,
+    /// What the reader has announced in class `CC`.
+    pub(super) features: Features,
     /// The slot that the caller wants, if it wants no other and the reader may have it.
     pub(super) only_slot: Option<u8>,
-    pub(super) notifications: Notifications,
     /// What stood in the way of this session's start, if another approach may get past it.
     pub(super) obstacle: Option<Obstacle>,
     /// Whether the slots of this session have been published.
-    pub(super) is_up: bool,
-    pub(super) good_events: u64,
-    sequence: u8,
+    is_up: bool,
+    mailbox: Arc<Mutex<Mailbox>>,
+    in_flight: InFlight,
+    has_heard_since_sending: bool,
+    /// It rings at the first deadline, or sooner. It is not set back for each answer, which would slow
+    /// the commands down.
+    alarm: Pin<Box<Sleep>>,
+    /// How far a frame had come when a deadline last gave way to it.
+    read_at_deadline: Option<u64>,
+}
+
+/// What a connection has waited for.
+pub(super) enum Step {
+    CommandQueued,
+    Frame(Result<Fragment>),
+    Alarm,
 }
 
 impl Connection {
@@ -71,74 +94,81 @@ impl Connection {
             only_slot: settings.only_slot.filter(|&slot| count.is_none_or(|count| slot < count)),
             wire,
             publisher,
-            timeout: settings.transport.timeout,
-            card_time: settings.card_time,
+            timing: Timing {
+                reader: settings.transport.timeout,
+                card: settings.card_time,
+                stall: None,
+                has_signs_of_life: false,
+            },
+            stall_time: settings.stall_time,
             key: has_key.then_some(settings.key_index),
             key_outcome: KeyOutcome::NothingNew,
             channels: [None, None],
             seals_ccid: true,
             control: Protocol::Direct,
             slots: Protocol::Direct,
-            notifications: Notifications::default(),
+            features: Features::default(),
             obstacle: None,
             is_up: false,
-            good_events: 0,
-            sequence: u8::MAX,
+            mailbox: Arc::default(),
+            in_flight: InFlight::default(),
+            has_heard_since_sending: true,
+            alarm: Box::pin(sleep(LONGEST_WAIT)),
+            read_at_deadline: None,
         }
     }
 
-    /// Runs an instruction for a caller, unless it is one that only the link may send.
-    pub(super) async fn callers_instruction(
-        &mut self,
-        class: u8,
-        code: u8,
-        data: &[u8],
-    ) -> Result<(Status, Vec<u8>)> {
-        use protocol::{AUTHENTICATE, CHANGE_KEY, FOLLOWING, TIME_EXTENSION_ACK};
-        let capabilities = &self.wire.capabilities;
-        if capabilities.ordinary && !capabilities.passes_instructions {
-            return Err(
-                ErrorKind::Unsupported.with("an ordinary reader takes no SpringCore instruction")
-            );
-        }
-        match (class, code) {
-            (class::PROTOCOL, AUTHENTICATE | FOLLOWING | TIME_EXTENSION_ACK) | (class::CC, _) => {
-                return Err(ErrorKind::Usage.with("that instruction belongs to the link itself"));
-            }
-            (class::PROTOCOL, CHANGE_KEY) if capabilities.ordinary => {
-                return Err(ErrorKind::Unsupported.with(
-                    "a key is not sent through PC/SC, where nothing is authenticated or sealed",
-                ));
-            }
-            (class::PROTOCOL, CHANGE_KEY) => {
-                self.publisher
-                    .read(|now| now.info.check_ciphered("the key", now.info.control.1))?;
-            }
-            _ => {}
-        }
-        self.instruction(self.control, class, code, data).await
-    }
-
-    /// Takes in the frames that have arrived already, so that no command overtakes a notification.
-    pub(super) fn catch_up(&mut self) -> Result<()> {
-        for _ in 0..MAX_CAUGHT_UP {
-            match unconstrained(self.listen()).now_or_never() {
-                Some(heard) => heard?,
-                None => break,
-            }
-        }
-        Ok(())
-    }
-
-    /// Takes in one frame while no command is out. Cancel safe.
-    pub(super) async fn listen(&mut self) -> Result<()> {
-        match self.receive().await? {
-            Some((protocol, _)) => self.pass_over(protocol, "a response came unasked"),
-            None => Ok(()),
+    /// The session's slots have been published. From now on it rides out a network's stall, which at its
+    /// start would only delay the news that no reader is there.
+    pub(super) fn come_up(&mut self) {
+        self.is_up = true;
+        if self.wire.capabilities.may_stall {
+            self.wire.timeout = self.stall_time;
+            self.timing.reader = self.stall_time;
+            self.timing.stall = Some(self.stall_time);
+            self.timing.has_signs_of_life = self.features.busy_slots > 0;
         }
     }
 
-    /// Runs one of the reader's own instructions, over Direct or in a CCID Escape.
+    /// The way to give commands, as the session stands now.
+    pub(super) fn commands(&self) -> Commands {
+        Commands {
+            mailbox: self.mailbox.clone(),
+            publisher: self.publisher.clone(),
+            capabilities: self.wire.capabilities.clone(),
+            timing: self.timing,
+            key: self.key,
+            control: self.control,
+            slots: self.slots,
+            protections: [Protocol::Direct, Protocol::Ccid].map(|via| self.protection(via)),
+            features: self.features,
+            only_slot: self.only_slot,
+        }
+    }
+
+    /// Drives the connection until `work` is done. After an error the caller may try another protocol.
+    pub(super) async fn run<T>(&mut self, work: impl Future<Output = Result<T>>) -> Result<T> {
+        let mut work = pin!(work);
+        let error = loop {
+            if let Err(error) = self.flush().await {
+                break error;
+            }
+            let stepped = tokio::select! {
+                biased;
+                done = &mut work => return done,
+                step = self.next_step() => self.handle(step),
+            };
+            if let Err(error) = stepped {
+                break error;
+            }
+        };
+        self.fail_all(&error);
+        let done = work.await;
+        lock(&self.mailbox).broken = None;
+        done.and(Err(error))
+    }
+
+    /// Runs one of the reader's own instructions, while a session is being started.
     pub(super) async fn instruction(
         &mut self,
         via: Protocol,
@@ -146,100 +176,192 @@ impl Connection {
         code: u8,
         data: &[u8],
     ) -> Result<(Status, Vec<u8>)> {
-        if via == Protocol::Direct {
-            return self.direct(class, code, data).await;
-        }
-        let payload = Wiped::from([&[class, code], data].concat());
-        let command = self.next_ccid(kind::ESCAPE, 0, &payload);
-        let frame = self.ccid(&command).await?;
-        let reply = ccid::Message::parse(&frame).map_err(malformed)?;
-        match reply.data {
-            [status, data @ ..] => Ok((Status(*status), data.to_vec())),
-            [] if self.wire.capabilities.ordinary => Err(ErrorKind::Unsupported.with(
-                "the PC/SC driver passes no instruction on: for libccid, set ifdDriverOptions to \
-                 0x0001 in its Info.plist, and restart pcscd",
-            )),
-            [] => Err(ErrorKind::Unsupported.with("the reader takes no instruction in an Escape")),
-        }
+        self.run(self.commands().instruction(via, class, code, data)).await
     }
 
-    pub(super) async fn direct(
-        &mut self,
-        class: u8,
-        code: u8,
-        data: &[u8],
-    ) -> Result<(Status, Vec<u8>)> {
-        let via = Protocol::Direct;
-        self.check_size(via, 1 + data.len())?;
-        let mut command = direct::Message::command(class, code, data);
-        let time = self.time_for(data.first().copied().filter(|_| class == class::CC));
-        let last_moment = Instant::now() + self.timeout * MAX_EXTENSION;
+    /// Seals and sends the queued commands. Call it before a frame is taken in, so that no command
+    /// leaves after a notification that would have stopped it.
+    pub(super) async fn flush(&mut self) -> Result<()> {
         loop {
-            self.send(via, &Wiped::from(command.encode().map_err(malformed)?)).await?;
-            let frame = self.response(via, time, Instant::now() + time, last_moment).await?;
-            let response = direct::Message::parse(&frame).map_err(malformed)?;
-            // ECHO returns its instruction byte as the status, whatever it is.
-            if Status(response.code) != Status::MORE_TIME || class == class::ECHO {
-                return Ok((Status(response.code), response.data.to_vec()));
+            let Some((plain, mut exchange)) = lock(&self.mailbox).outgoing.pop_front() else {
+                return Ok(());
+            };
+            // The write wakes the reader, which has told of no card that came or left while it slept.
+            if self.wire.is_asleep() {
+                lock(&self.mailbox).notifications.ask_about_every_slot(&self.publisher);
             }
-            command = direct::Message::command(class::PROTOCOL, protocol::TIME_EXTENSION_ACK, &[]);
+            let via = exchange.awaits.protocol();
+            let frame = match self.channel(via).and_then(|channel| channel.seal(&plain)) {
+                Ok(frame) => Wiped::from(frame),
+                Err(error) => {
+                    let _ = exchange.answer.send(Err(error.clone()));
+                    return Err(error);
+                }
+            };
+            let sent = self.wire.send(via, &frame).await;
+            exchange.patience.handle_sent(Instant::now());
+            let deadline = exchange.patience.deadline();
+            if deadline < self.alarm.deadline() {
+                self.alarm.as_mut().reset(deadline);
+            }
+            self.in_flight.push(exchange);
+            self.has_heard_since_sending = false;
+            sent?;
         }
     }
 
-    pub(super) fn next_ccid<'a>(
-        &mut self,
-        kind: u8,
-        slot: u8,
-        data: &'a [u8],
-    ) -> ccid::Message<'a> {
-        self.sequence = self.sequence.wrapping_add(1);
-        ccid::Message::new(kind, slot, self.sequence, data)
-    }
-
-    /// Returns the plain frame that answers `command`.
-    pub(super) async fn ccid(&mut self, command: &ccid::Message<'_>) -> Result<Vec<u8>> {
-        let via = Protocol::Ccid;
-        self.check_size(via, command.data.len())?;
-        self.send(via, &Wiped::from(command.encode().map_err(malformed)?)).await?;
-        let time = self.time_for(Some(command.kind));
-        let mut deadline = Instant::now() + time;
-        let last_moment = Instant::now() + self.timeout * MAX_EXTENSION;
-        loop {
-            let frame = self.response(via, time, deadline, last_moment).await?;
-            let reply = ccid::Message::parse(&frame).map_err(malformed)?;
-            if !reply.answers(command) {
-                let what = "a response has the wrong type, slot or sequence number";
-                self.pass_over(via, what).map_err(Error::after_sending)?;
-            } else if reply.outcome() == Outcome::MoreTime {
-                // `bError` says how many waiting times the card wants (CCID 1.1, 6.2.6).
-                let times = u32::from(reply.parameters[1]).clamp(1, MAX_EXTENSION);
-                deadline = Instant::now() + time.max(self.timeout * times);
-            } else {
-                return Ok(frame);
-            }
+    /// Poll it after the jobs, which queue their commands without waking the task. Cancel safe.
+    pub(super) async fn next_step(&mut self) -> Step {
+        let queued = poll_fn(|_| match lock(&self.mailbox).outgoing.is_empty() {
+            true => Poll::Pending,
+            false => Poll::Ready(()),
+        });
+        tokio::select! {
+            biased;
+            () = queued => Step::CommandQueued,
+            () = &mut self.alarm => Step::Alarm,
+            frame = self.wire.receive() => Step::Frame(frame),
         }
     }
 
-    /// `kind` is that of a CCID command.
-    fn time_for(&self, kind: Option<u8>) -> Duration {
-        if kind == Some(kind::XFR_BLOCK) { self.card_time } else { self.timeout }
+    /// An error ends the session.
+    pub(super) fn handle(&mut self, step: Step) -> Result<()> {
+        match step {
+            Step::CommandQueued => Ok(()),
+            Step::Frame(frame) => self.handle_frame(frame?),
+            Step::Alarm => self.check_deadlines(),
+        }
     }
 
-    /// The most payload in a command.
-    pub(super) fn max_payload(&self, via: Protocol) -> usize {
-        let sealed = self.protection(via) == Protection::Sealed;
-        let message = self.wire.capabilities.max_ccid_message.filter(|_| via == Protocol::Ccid);
-        let taken = message.map_or(usize::MAX, |message| message.saturating_sub(via.header_len()));
-        via.max_payload(sealed).min(taken)
-    }
-
-    fn check_size(&self, via: Protocol, len: usize) -> Result<()> {
-        let limit = self.max_payload(via);
-        if len > limit {
-            let message = format!("a command of {len} bytes is over the link's limit of {limit}");
-            return Err(ErrorKind::TooLong.with(message));
+    /// Takes in the frames that have arrived already, so that no command overtakes a notification.
+    pub(super) fn catch_up(&mut self) -> Result<()> {
+        for _ in 0..MAX_CAUGHT_UP {
+            let Some(frame) = unconstrained(self.wire.receive()).now_or_never() else { break };
+            self.handle_frame(frame?)?;
         }
         Ok(())
+    }
+
+    /// Whether a command is out, and nothing has come since. It has its own deadline then, and if it
+    /// was lost, a keep-alive would only fail as a bad frame.
+    pub(super) fn waits_in_silence(&self) -> bool {
+        !self.in_flight.is_empty() && !self.has_heard_since_sending
+    }
+
+    /// Fails every command, and each says whether it had left.
+    pub(super) fn fail_all(&mut self, error: &Error) {
+        self.in_flight.fail_all(error);
+        let unsent = error.clone().before_sending();
+        let mut mailbox = lock(&self.mailbox);
+        for (_, exchange) in mailbox.outgoing.drain(..) {
+            let _ = exchange.answer.send(Err(unsent.clone()));
+        }
+        if let Some(waiter) = mailbox.event_waiter.take() {
+            let _ = waiter.send(Err(unsent.clone()));
+        }
+        mailbox.broken = Some(unsent);
+    }
+
+    fn check_deadlines(&mut self) -> Result<()> {
+        if !self.in_flight.is_empty() {
+            self.catch_up()?;
+        }
+        let now = Instant::now();
+        let is_due = |in_flight: &InFlight| {
+            in_flight.most_urgent().filter(|patience| patience.deadline() <= now).copied()
+        };
+        let read = self.wire.bytes_read_in_frame();
+        if is_due(&self.in_flight).is_some() && read.is_some() && read != self.read_at_deadline {
+            self.read_at_deadline = read;
+            self.in_flight.wait_on(now + FRAME_GAP);
+        }
+        if let Some(patience) = is_due(&self.in_flight) {
+            return Err(patience.expired());
+        }
+        self.set_alarm();
+        Ok(())
+    }
+
+    fn set_alarm(&mut self) {
+        let first = self.in_flight.most_urgent().map(|patience| patience.deadline());
+        self.alarm.as_mut().reset(first.unwrap_or_else(|| Instant::now() + LONGEST_WAIT));
+    }
+
+    fn handle_frame(&mut self, frame: Fragment) -> Result<()> {
+        let Fragment { protocol, endpoint, bytes } = frame;
+        let bytes = Wiped::from(bytes);
+        self.has_heard_since_sending = true;
+        if self.wire.is_asleep() {
+            self.publisher.power_was_cut();
+        }
+        if let Some(channel) = &mut self.channels[protocol as usize] {
+            match (protocol, endpoint) {
+                (Protocol::Direct, Endpoint::Event) => self.handle_event(&bytes)?,
+                (_, Endpoint::Event) => {
+                    channel.observe(endpoint, &bytes, Some(&bytes));
+                    self.handle_slot_change(&bytes, Trust::Unproven);
+                }
+                _ => {
+                    if let Some(plain) = channel.open(endpoint, &bytes)? {
+                        return self.handle_response(protocol, plain.into());
+                    }
+                }
+            }
+        }
+        // It ignores the command, so the chain is out of step.
+        if self.wire.is_asleep() && !self.in_flight.is_empty() {
+            return Err(ErrorKind::Disconnected.with("the reader fell asleep during a command"));
+        }
+        Ok(())
+    }
+
+    fn handle_response(&mut self, via: Protocol, plain: Wiped) -> Result<()> {
+        let what = match self.in_flight.handle_response(via, plain)? {
+            Some(Stray::Unasked) => "a response came unasked",
+            Some(Stray::Mismatched) => "a response has the wrong type, slot or sequence number",
+            None => {
+                // Signs of life can bring a deadline forward.
+                let first = self.in_flight.most_urgent().map(|patience| patience.deadline());
+                if first.is_some_and(|first| first < self.alarm.deadline()) {
+                    self.set_alarm();
+                }
+                return Ok(());
+            }
+        };
+        // Plain CCID numbers its commands, so a late reply does no harm. A sealed one is never late.
+        if via == Protocol::Ccid && self.protection(via) != Protection::Sealed {
+            tracing::debug!("passed over: {what}");
+            return Ok(());
+        }
+        Err(ErrorKind::Protocol.with(format!("{what}; the session is over")))
+    }
+
+    pub(super) fn handle_event(&mut self, wire: &[u8]) -> Result<()> {
+        let channel = self.channel(Protocol::Direct)?;
+        let opened = channel.open(Endpoint::Event, wire)?;
+        let saw_stale_event = channel.saw_stale_event();
+        lock(&self.mailbox).saw_stale_event = saw_stale_event;
+        let Some(plain) = opened else { return Ok(()) };
+        let direct::Message { class, code, data, .. } =
+            direct::Message::parse(&plain).map_err(malformed)?;
+        if let Some(waiter) = lock(&self.mailbox).event_waiter.take() {
+            let _ = waiter.send(Ok(()));
+        }
+        match (class, code) {
+            (class::PROTOCOL, _) => {}
+            (class::CC, 0) => self.handle_slot_change(data, Trust::Sealed),
+            _ => self.publisher.announce(Event::Reader { class, code, data: data.to_vec() }),
+        }
+        Ok(())
+    }
+
+    fn handle_slot_change(&mut self, message: &[u8], trust: Trust) {
+        let notifications = &mut lock(&self.mailbox).notifications;
+        if self.is_up {
+            notifications.handle(message, trust, &self.publisher);
+        } else {
+            notifications.handle_early(message);
+        }
     }
 
     pub(super) fn protection(&self, via: Protocol) -> Protection {
@@ -251,115 +373,9 @@ impl Connection {
         self.channels[via as usize].as_mut().ok_or_else(closed)
     }
 
-    async fn send(&mut self, via: Protocol, plain: &[u8]) -> Result<()> {
-        // The write wakes the reader, which has told of no card that came or left while it slept.
-        if self.wire.is_asleep() {
-            self.ask_about_every_slot();
-        }
-        let frame = Wiped::from(self.channel(via)?.seal(plain)?);
-        self.wire.send(via, &frame).await.map_err(Error::after_sending)
-    }
-
-    /// `next` is when `time` is up, and `last` is when no time extension counts any more.
-    async fn response(
-        &mut self,
-        via: Protocol,
-        time: Duration,
-        next: Instant,
-        last: Instant,
-    ) -> Result<Vec<u8>> {
-        let deadline = next.min(last);
-        while Instant::now() < deadline {
-            let Ok(received) = timeout_at(deadline, self.receive()).await else { break };
-            match received.map_err(Error::after_sending)? {
-                Some((protocol, frame)) if protocol == via => return Ok(frame),
-                Some((other, _)) => {
-                    self.pass_over(other, "a response came unasked")
-                        .map_err(Error::after_sending)?;
-                }
-                // It ignores the command, so the chain is out of step.
-                None if self.wire.is_asleep() => {
-                    return Err(ErrorKind::Disconnected
-                        .with("the reader fell asleep during a command")
-                        .after_sending());
-                }
-                None => {}
-            }
-        }
-        let message = if next > last && time < self.timeout * MAX_EXTENSION {
-            format!("the reader asked for more time for over {:?}", self.timeout * MAX_EXTENSION)
-        } else {
-            format!("the reader did not answer within {time:?}")
-        };
-        Err(ErrorKind::Timeout.with(message).after_sending())
-    }
-
-    /// Takes in one frame, and returns it plain if it is a response.
-    async fn receive(&mut self) -> Result<Option<(Protocol, Vec<u8>)>> {
-        let frame = self.wire.receive().await?;
-        if self.wire.is_asleep() {
-            self.publisher.power_was_cut();
-        }
-        let Some(channel) = &mut self.channels[frame.protocol as usize] else { return Ok(None) };
-        match (frame.protocol, frame.endpoint) {
-            (Protocol::Direct, Endpoint::Event) => self.handle_event(&frame.bytes)?,
-            (_, Endpoint::Event) => {
-                channel.observe(frame.endpoint, &frame.bytes, Some(&frame.bytes));
-                self.handle_slot_change(&frame.bytes, Trust::Unproven);
-            }
-            (protocol, endpoint) => {
-                return Ok(channel.open(endpoint, &frame.bytes)?.map(|plain| (protocol, plain)));
-            }
-        }
-        Ok(None)
-    }
-
-    pub(super) fn handle_event(&mut self, wire: &[u8]) -> Result<()> {
-        let Some(plain) = self.channel(Protocol::Direct)?.open(Endpoint::Event, wire)? else {
-            return Ok(());
-        };
-        let direct::Message { class, code, data, .. } =
-            direct::Message::parse(&plain).map_err(malformed)?;
-        self.good_events += 1;
-        match (class, code) {
-            (class::PROTOCOL, _) => {}
-            (class::CC, 0) => self.handle_slot_change(data, Trust::Sealed),
-            _ => self.publisher.announce(Event::Reader { class, code, data: data.to_vec() }),
-        }
-        Ok(())
-    }
-
-    pub(super) fn ask_about_every_slot(&mut self) {
-        let count = self.publisher.read(|state| state.slots.len());
-        (0..=u8::MAX).take(count).for_each(|slot| self.notifications.ask(slot, Question::Routine));
-    }
-
-    fn handle_slot_change(&mut self, message: &[u8], trust: Trust) {
-        if self.is_up {
-            self.notifications.handle(message, trust, &self.publisher);
-        } else {
-            self.notifications.handle_early(message);
-        }
-    }
-
-    /// Plain CCID numbers its commands, so a late reply does no harm. Anywhere else there is no
-    /// telling which command the next response belongs to.
-    fn pass_over(&mut self, via: Protocol, what: &str) -> Result<()> {
-        let is_harmless = via == Protocol::Ccid && self.protection(via) != Protection::Sealed;
-        if !is_harmless {
-            return Err(ErrorKind::Protocol.with(format!("{what}; the session is over")));
-        }
-        tracing::debug!("passed over: {what}");
-        Ok(())
-    }
-
     pub(super) async fn close(self) {
         // The keys go first: closing a transport can take a while.
         drop(self.channels);
         self.wire.close().await;
     }
-}
-
-pub(super) fn malformed(cause: secure_msg::Error) -> Error {
-    ErrorKind::Protocol.because("the reader's frame is malformed", cause).after_sending()
 }

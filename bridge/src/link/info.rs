@@ -2,6 +2,7 @@
 
 use std::fmt;
 
+use secure_msg::class_cc::Features;
 use secure_msg::{KeyIndex, Protocol};
 
 use crate::transport::interface::Capabilities;
@@ -43,6 +44,8 @@ pub struct LinkInfo {
     /// The one slot that the link has asked about, if it has left out the others.
     pub(crate) only_slot: Option<u8>,
     pub(crate) capabilities: Capabilities,
+    /// What the reader has announced in class `CC`.
+    pub(crate) features: Features,
 }
 
 impl LinkInfo {
@@ -59,6 +62,15 @@ impl LinkInfo {
     /// Whether the reader is an ordinary one, which cannot authenticate or seal.
     pub fn is_ordinary(&self) -> bool {
         self.capabilities.ordinary
+    }
+
+    /// How many slots can have a command in flight at once. It is 1 unless the reader announces more.
+    pub fn busy_slots(&self) -> u8 {
+        let announced = match self.slots {
+            Ok((Protocol::Direct, _)) => self.features.busy_slots,
+            _ => self.capabilities.busy_slots,
+        };
+        announced.max(1)
     }
 
     pub(crate) fn follows_slot(&self, slot: u8) -> bool {

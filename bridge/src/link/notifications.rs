@@ -37,7 +37,7 @@ pub(super) enum Movement {
 pub(super) struct Notifications {
     /// By slot.
     pub(super) questions: BTreeMap<u8, Question>,
-    /// By slot, since the last command left.
+    /// By slot, since that slot's last command left.
     pub(super) movements: BTreeMap<u8, Movement>,
     /// Whether the reader has told of a slot beyond its last, as `share` does when a reader joins it.
     pub(super) has_unknown_slots: bool,
@@ -47,6 +47,11 @@ impl Notifications {
     pub(super) fn ask(&mut self, slot: u8, question: Question) {
         let known = self.questions.entry(slot).or_insert(question);
         *known = question.max(*known);
+    }
+
+    pub(super) fn ask_about_every_slot(&mut self, publisher: &Publisher) {
+        let count = publisher.read(|state| state.slots.len());
+        (0..=u8::MAX).take(count).for_each(|slot| self.ask(slot, Question::Routine));
     }
 
     /// Before the slots are published, a change is only noted, to be asked about afterwards.

@@ -9,6 +9,7 @@ use super::info::{LinkInfo, Protection};
 use super::publisher::Publisher;
 use super::settings::LinkSettings;
 use super::setup::{Opened, Setup};
+use super::slots::AfterPowerOff;
 use crate::error::Cause;
 use crate::retry::{Decision, FIRST_SESSION_TRIES, Failure, Goal, KeyOutcome, Retries};
 use crate::transport::interface::Connector;
@@ -67,8 +68,10 @@ impl Opener {
         let clean_up = async {
             let mut tries = Tries::new(Goal::OnlySession, &self.settings);
             let Ok(Opened { mut connection, .. }) = self.open(&mut tries).await else { return };
+            let commands = connection.commands();
             for slot in owed.clone() {
-                if connection.insist_on_power_off(slot).await.is_ok() {
+                let power_off = commands.insist_on_power_off(slot, AfterPowerOff::Release);
+                if connection.run(power_off).await.is_ok() {
                     owed.retain(|&other| other != slot);
                 }
             }

@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 
 use secure_msg::Protocol;
 use secure_msg::ccid::Icc;
+use secure_msg::class_cc::Features;
 use tokio::sync::{broadcast, watch};
 
 use super::event::Event;
@@ -32,6 +33,7 @@ impl Publisher {
             allows_plain: false,
             only_slot: None,
             capabilities: Capabilities::default(),
+            features: Features::default(),
         };
         let state = State { info, slots: Vec::new(), claims: BTreeMap::new(), down: None };
         let (state, watcher) = watch::channel(state);
@@ -56,6 +58,7 @@ impl Publisher {
             SlotState {
                 insertion: is_present.then(Id::unique),
                 proven_removals: old.proven_removals + u64::from(!is_present),
+                is_kept: false,
                 power: match (icc, old.power) {
                     (Icc::Active, Power::Abandoned) => Power::Abandoned,
                     (Icc::Active, _) => Power::Inherited,
@@ -90,7 +93,10 @@ impl Publisher {
     pub(super) fn went_down(&self, cause: &Error) {
         self.state.send_modify(|state| {
             state.down = Some(cause.clone());
-            state.slots.iter_mut().for_each(SlotState::abandon_card);
+            for slot in &mut state.slots {
+                slot.abandon_card();
+                slot.is_kept = false;
+            }
         });
     }
 
@@ -171,13 +177,29 @@ impl Publisher {
         self.change(slot, SlotState::abandon_card);
     }
 
-    /// The slots that hold a card which is owed a power-off.
+    pub(super) fn set_kept(&self, slot: u8, is_kept: bool) {
+        // No handle waits for this.
+        self.state.send_if_modified(|state| {
+            if let Some(slot) = state.slots.get_mut(usize::from(slot)) {
+                slot.is_kept = is_kept;
+            }
+            false
+        });
+    }
+
+    /// The slots that hold a card which is owed a power-off, or that the reader keeps for no user.
     pub(super) fn abandoned_slots(&self) -> Vec<u8> {
-        let is_owed = |slot: &SlotState| slot.power == Power::Abandoned && slot.insertion.is_some();
         self.read(|state| {
-            let slots = (0..=u8::MAX).zip(&state.slots);
-            slots.filter(|(_, slot)| is_owed(slot)).map(|(number, _)| number).collect()
+            let is_owed = |(number, slot): &(u8, &SlotState)| {
+                let is_kept_in_vain = slot.is_kept && !state.claims.contains_key(number);
+                slot.insertion.is_some() && (slot.power == Power::Abandoned || is_kept_in_vain)
+            };
+            (0..=u8::MAX).zip(&state.slots).filter(is_owed).map(|(number, _)| number).collect()
         })
+    }
+
+    pub(super) fn is_claimed_by(&self, slot: u8, claim: Id) -> bool {
+        self.read(|state| state.claims.get(&slot).is_some_and(|held| held.id == claim))
     }
 
     /// Fails if the slot is claimed by anyone but `caller`.

@@ -4,6 +4,7 @@ use secure_msg::Wiped;
 use tokio::sync::{mpsc, oneshot};
 
 use super::state::{ClaimState, Id};
+use crate::error::Cause;
 use crate::{Error, ErrorKind, Result};
 
 pub(crate) enum Request {
@@ -37,6 +38,20 @@ pub(crate) enum Request {
         apdu: Wiped,
     },
     Close,
+}
+
+impl Request {
+    /// The slot that it is for, if any.
+    pub(super) fn slot(&self) -> Option<u8> {
+        match *self {
+            Self::Claim { slot, .. }
+            | Self::Release { slot, .. }
+            | Self::PowerOn { slot, .. }
+            | Self::PowerOff { slot, .. }
+            | Self::Transmit { slot, .. } => Some(slot),
+            Self::Instruction { .. } | Self::Close => None,
+        }
+    }
 }
 
 /// What to do with a card that the same caller has powered already.
@@ -85,5 +100,5 @@ impl Drop for ClaimGuard {
 }
 
 pub(crate) fn closed() -> Error {
-    ErrorKind::Disconnected.with("the reader is closed")
+    ErrorKind::Disconnected.with("the reader is closed").with_cause(Cause::Closed)
 }

@@ -17,6 +17,8 @@ pub(crate) struct LinkSettings {
     pub(crate) protocol: Option<Protocol>,
     /// How long a card may work without asking for more time.
     pub(crate) card_time: Duration,
+    /// Over a network: how long an open link waits out a silence.
+    pub(crate) stall_time: Duration,
     pub(crate) allow_plain: bool,
     pub(crate) keepalive: Option<Duration>,
     pub(crate) reconnect: bool,
@@ -48,6 +50,7 @@ impl Default for LinkSettings {
             key_index: KeyIndex::User,
             protocol: None,
             card_time: Duration::from_secs(120),
+            stall_time: Duration::from_secs(15),
             allow_plain: false,
             keepalive: Some(Duration::from_secs(5)),
             reconnect: false,

@@ -26,7 +26,7 @@ impl Opened {
     pub(super) fn publish(self) -> Connection {
         let Self { mut connection, info, cards } = self;
         connection.publisher.came_up(info, &cards);
-        connection.is_up = true;
+        connection.come_up();
         connection
     }
 
@@ -182,7 +182,7 @@ impl Connection {
         self.control = self.open_first_protocol(settings, only).await?;
         // For one slot the proof waits until the link is idle, or until an event gives cause for doubt.
         if self.only_slot.is_none() {
-            self.prove_event_chain().await?;
+            self.run(self.commands().prove_event_chain()).await?;
         }
         self.slots = self.control;
         let may_add_ccid = self.control == Protocol::Direct && only.is_none();
@@ -206,6 +206,7 @@ impl Connection {
             only_slot: self.only_slot,
             allows_plain: settings.allow_plain || capabilities.ordinary,
             capabilities,
+            features: self.features,
         };
         Ok((info, cards))
     }
@@ -234,12 +235,12 @@ impl Connection {
     }
 
     async fn find_cards(&mut self) -> Result<Vec<Icc>> {
-        let mut first = self.insist_on_status(self.only_slot.unwrap_or(0)).await;
+        let mut first = self.run(self.commands().first_status(self.only_slot.unwrap_or(0))).await;
         let is_missing =
             first.as_ref().is_err_and(|error| error.ccid_error() == Some(ccid::error::BAD_SLOT));
         if is_missing && self.only_slot.is_some() {
             self.only_slot = None;
-            first = self.insist_on_status(0).await;
+            first = self.run(self.commands().first_status(0)).await;
         }
         let is_sealed_ccid =
             self.slots == Protocol::Ccid && self.protection(self.slots) == Protection::Sealed;
@@ -249,7 +250,10 @@ impl Connection {
         {
             self.obstacle = Some(Obstacle::SealedCcid);
         }
-        self.read_slots(first?).await
+        let (icc, features) = first?;
+        self.features = features;
+        self.wire.joins_writes = self.slots == Protocol::Direct;
+        self.run(self.commands().read_slots(icc)).await
     }
 
     /// Opens CCID beside Direct, for the slots. An error ends the session.
@@ -275,7 +279,7 @@ impl Connection {
         self.drop_ccid();
         if self.wire.capabilities.ccid && !self.has_direct_session().await {
             self.open_protocol(Protocol::Direct, settings).await?;
-            self.prove_event_chain().await?;
+            self.run(self.commands().prove_event_chain()).await?;
         }
         Ok(Slots::Missing(error))
     }
@@ -294,7 +298,7 @@ impl Connection {
     }
 
     async fn has_direct_session(&mut self) -> bool {
-        self.direct(class::PROTOCOL, protocol::PING, &[]).await.is_ok()
+        self.instruction(Protocol::Direct, class::PROTOCOL, protocol::PING, &[]).await.is_ok()
     }
 
     fn drop_ccid(&mut self) {
@@ -305,8 +309,9 @@ impl Connection {
     async fn explain_missing_ccid(&mut self, error: Error) -> Error {
         if !self.wire.capabilities.ccid || error.kind() == ErrorKind::Timeout {
             let address = register::PROFILE.to_be_bytes();
-            if let Ok((Status::DONE, value)) =
-                self.direct(class::CONTROL, control::READ_REGISTER, &address).await
+            if let Ok((Status::DONE, value)) = self
+                .instruction(Protocol::Direct, class::CONTROL, control::READ_REGISTER, &address)
+                .await
                 && value
                     .first()
                     .is_none_or(|byte| byte & register::PROFILE_MASK != register::PROFILE_CCID)

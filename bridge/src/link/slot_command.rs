@@ -3,9 +3,11 @@
 use secure_msg::Protocol;
 use secure_msg::Wiped;
 use secure_msg::ccid::{self, Icc, Outcome, block, error, kind};
+use secure_msg::class_cc::{ALONE, SIDE_BY_SIDE};
 use secure_msg::direct::{Status, class};
 
-use super::connection::{Connection, malformed};
+use super::commands::{Commands, header_of, worker_of};
+use super::in_flight::{Awaits, malformed, refusal};
 use crate::error::{Answer, Cause};
 use crate::{Error, ErrorKind, Remedy, Result, Retry};
 
@@ -31,16 +33,11 @@ impl SlotAnswer {
     }
 }
 
-impl Connection {
+impl Commands {
     /// A reader may give a long response in blocks, each of which is asked for (CCID 1.1, 6.2.1).
-    pub(super) async fn slot_command(
-        &mut self,
-        kind: u8,
-        slot: u8,
-        data: &[u8],
-    ) -> Result<SlotAnswer> {
-        self.notifications.movements.clear();
-        let command = self.next_ccid(kind, slot, data);
+    pub(super) async fn slot_command(&self, command: ccid::Message<'_>) -> Result<SlotAnswer> {
+        let ccid::Message { kind, slot, .. } = command;
+        self.mailbox().notifications.movements.remove(&slot);
         let mut answer = self.one_block(&command).await?;
         match answer.block {
             block::WHOLE => return Ok(answer),
@@ -65,7 +62,7 @@ impl Connection {
         Ok(answer)
     }
 
-    async fn one_block(&mut self, command: &ccid::Message<'_>) -> Result<SlotAnswer> {
+    async fn one_block(&self, command: &ccid::Message<'_>) -> Result<SlotAnswer> {
         let frame = match self.slots {
             Protocol::Direct => self.class_cc(command).await?,
             _ => self.ccid(command).await?,
@@ -80,28 +77,35 @@ impl Connection {
         Ok(SlotAnswer { icc, outcome, block, data: reply.data.to_vec() })
     }
 
-    async fn class_cc(&mut self, command: &ccid::Message<'_>) -> Result<Vec<u8>> {
+    async fn class_cc(&self, command: &ccid::Message<'_>) -> Result<Wiped> {
         let message = Wiped::from(command.encode().map_err(malformed)?);
-        match self.direct(class::CC, 0, &message).await? {
-            (Status::DONE, frame) => Ok(frame),
-            (status @ (Status::UNKNOWN_CLASS | Status::UNKNOWN_INSTRUCTION), _) => {
-                let error =
-                    ErrorKind::Unsupported.with("the reader has no APDU class (CC) on Direct");
-                Err(error
-                    .answered(Answer::Reader(status.0))
-                    .with_cause(Cause::NoClassCc)
-                    .with_remedy(Remedy::UseCcid)
-                    .after_sending())
+        let status = if self.is_side_by_side() {
+            let awaits = Awaits::SideBySide(header_of(command));
+            let patience = self.patience(worker_of(command), message.len());
+            let answer =
+                self.exchange_direct(class::CC, SIDE_BY_SIDE, &message, awaits, patience).await;
+            match answer.as_ref().err().and_then(Error::reader_status) {
+                Some(status) => Status(status),
+                None => return answer,
             }
-            (status @ (Status::DENIED | Status::AUTHENTICATION), _) if self.key.is_none() => {
-                Err(needs_key().answered(Answer::Reader(status.0)))
+        } else {
+            match self.direct(worker_of(command), class::CC, ALONE, &message).await? {
+                (Status::DONE, frame) => return Ok(frame.into()),
+                (status, _) => status,
             }
-            // No other key and no other argument would change this, but time may.
-            (status, _) => Err(ErrorKind::Refused
-                .with(format!("the reader answered {status}"))
+        };
+        Err(match status {
+            Status::UNKNOWN_CLASS | Status::UNKNOWN_INSTRUCTION => ErrorKind::Unsupported
+                .with("the reader has no APDU class (CC) on Direct")
                 .answered(Answer::Reader(status.0))
-                .after_sending()),
-        }
+                .with_cause(Cause::NoClassCc)
+                .with_remedy(Remedy::UseCcid)
+                .after_sending(),
+            Status::DENIED | Status::AUTHENTICATION if self.key.is_none() => {
+                needs_key().answered(Answer::Reader(status.0))
+            }
+            _ => refusal(status),
+        })
     }
 
     /// The error for a command that failed with `bError` = `code`.

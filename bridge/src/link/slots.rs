@@ -1,11 +1,13 @@
 //! The slots: their status, their power, and the APDUs for their cards.
 
+use futures_util::future::join_all;
 use secure_msg::Protocol;
 use secure_msg::ccid::{Icc, Outcome, error, kind};
+use secure_msg::class_cc::{ASKS_FOR_FEATURES, Features, KEEPS_SLOT};
 use secure_msg::direct::{CC_OVERHEAD, Status, class, control, item};
 use tokio::time::{Instant, sleep_until};
 
-use super::connection::Connection;
+use super::commands::Commands;
 use super::event::Event;
 use super::notifications::{Movement, Question};
 use super::request::PowerMode;
@@ -20,34 +22,65 @@ const MAX_PROBED: u8 = 16;
 /// `bError` values of the vendor's firmware: the card was removed, and it was powered down.
 const VENDOR_CARD_LOST: [u8; 2] = [0xC1, 0xC2];
 
-impl Connection {
-    /// The state of every slot at the start of a session, given that of the first one that is
-    /// wanted. That one is asked for alone, as it shows whether a protocol has slots at all.
-    pub(super) async fn read_slots(&mut self, first: Icc) -> Result<Vec<Icc>> {
-        self.wire.joins_writes = self.slots == Protocol::Direct;
+/// Whether a slot still has its user once its card is off. A reader with several hosts wants to know.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum AfterPowerOff {
+    Keep,
+    Release,
+}
+
+impl Commands {
+    /// The first command of a session for the slots. It shows whether a protocol has slots at all, and
+    /// in class `CC` it learns what the reader announces.
+    pub(super) async fn first_status(&self, slot: u8) -> Result<(Icc, Features)> {
+        let is_class_cc = self.slots == Protocol::Direct;
+        let last_ticket = self.publisher.read(|state| state.info.features.ticket);
+        let data = match &last_ticket {
+            Some(ticket) if is_class_cc => &ticket[..],
+            _ => &[],
+        };
+        let ask = || async {
+            let mut command = self.next_ccid(kind::GET_SLOT_STATUS, slot, data);
+            command.parameters[0] = if is_class_cc { ASKS_FOR_FEATURES } else { 0 };
+            let answer = self.slot_command(command).await?;
+            let features =
+                if is_class_cc { Features::parse(&answer.data) } else { Features::default() };
+            Ok((self.status_in(slot, &answer)?, features))
+        };
+        insist(ask).await
+    }
+
+    /// The state of every slot at the start of a session, given that of the first one that is wanted.
+    pub(super) async fn read_slots(&self, first: Icc) -> Result<Vec<Icc>> {
         if let Some(slot) = self.only_slot {
             return Ok([vec![Icc::Absent; slot.into()], vec![first]].concat());
         }
-        let mut cards = vec![first];
-        let count = match self.wire.capabilities.slot_count {
+        let count = match self.capabilities.slot_count {
             Some(count) => Some(count),
             None => self.ask_slot_count().await?,
         };
-        for slot in 1..count.unwrap_or(MAX_PROBED) {
-            let status = match count {
-                Some(_) => self.insist_on_status(slot).await,
+        let ask = |slot| async move {
+            match count {
+                Some(_) => insist(|| self.ask_status(slot)).await,
                 None => self.ask_status(slot).await,
-            };
-            match status {
-                Ok(icc) => cards.push(icc),
-                Err(error) if error.ccid_error() == Some(error::BAD_SLOT) => break,
-                Err(error) => return Err(error),
+            }
+        };
+        let mut cards = vec![first];
+        let others: Vec<_> = (1..count.unwrap_or(MAX_PROBED)).collect();
+        // Each batch is seen through, so that no command is left in flight.
+        for batch in others.chunks(self.busy_slots()) {
+            for status in join_all(batch.iter().copied().map(ask)).await {
+                match status {
+                    Ok(icc) => cards.push(icc),
+                    Err(error) if error.ccid_error() == Some(error::BAD_SLOT) => return Ok(cards),
+                    Err(error) => return Err(error),
+                }
             }
         }
         Ok(cards)
     }
 
-    async fn ask_slot_count(&mut self) -> Result<Option<u8>> {
+    async fn ask_slot_count(&self) -> Result<Option<u8>> {
         let asked = [item::SLOT_COUNT];
         match self.instruction(self.control, class::CONTROL, control::GET_DATA, &asked).await {
             Ok((Status::DONE, data)) if data.len() == 1 => Ok(Some(data[0])),
@@ -57,8 +90,8 @@ impl Connection {
     }
 
     /// Publishes the slots that the reader has gained. Their status is asked for as a chore.
-    pub(super) async fn add_new_slots(&mut self) -> Result<()> {
-        self.notifications.has_unknown_slots = false;
+    pub(super) async fn add_new_slots(&self) -> Result<()> {
+        self.mailbox().notifications.has_unknown_slots = false;
         let known = self.publisher.read(|state| state.slots.len());
         if self.only_slot.is_some() || known == 0 {
             return Ok(());
@@ -66,23 +99,17 @@ impl Connection {
         let count = self.ask_slot_count().await?.unwrap_or(0);
         for slot in (0..count).skip(known) {
             self.publisher.add_slot();
-            self.notifications.ask(slot, Question::Routine);
+            self.mailbox().notifications.ask(slot, Question::Routine);
         }
         Ok(())
     }
 
-    pub(super) async fn insist_on_status(&mut self, slot: u8) -> Result<Icc> {
-        let mut retries = Retries::new(Goal::SlotCommand);
-        loop {
-            match self.ask_status(slot).await {
-                Err(error) if may_pass(&error) => pause_after(error, &mut retries).await?,
-                result => return result,
-            }
-        }
+    async fn ask_status(&self, slot: u8) -> Result<Icc> {
+        let answer = self.slot_command(self.next_ccid(kind::GET_SLOT_STATUS, slot, &[])).await?;
+        self.status_in(slot, &answer)
     }
 
-    async fn ask_status(&mut self, slot: u8) -> Result<Icc> {
-        let answer = self.slot_command(kind::GET_SLOT_STATUS, slot, &[]).await?;
+    fn status_in(&self, slot: u8, answer: &SlotAnswer) -> Result<Icc> {
         match answer.outcome {
             // Some readers fail a GetSlotStatus for an empty slot, each with an error of its own.
             Outcome::Failed(error::ICC_MUTE) => Ok(answer.icc),
@@ -99,7 +126,7 @@ impl Connection {
     }
 
     /// Asks for a slot's status, and publishes it.
-    pub(super) async fn settle_question(&mut self, slot: u8, question: Question) -> Result<()> {
+    pub(super) async fn settle_question(&self, slot: u8, question: Question) -> Result<()> {
         let Some(was_present) = self.publisher.is_present(slot) else { return Ok(()) };
         let icc = self.ask_status(slot).await?;
         let has_lost_power =
@@ -113,7 +140,7 @@ impl Connection {
     }
 
     pub(super) async fn power_on(
-        &mut self,
+        &self,
         slot: u8,
         claim: Option<Id>,
         mode: PowerMode,
@@ -131,13 +158,21 @@ impl Connection {
                 ErrorKind::CardRemoved => no_card(slot),
                 _ => error.before_sending(),
             })?;
+            // The claim may have been dropped meanwhile. The card is then still owed its power-off.
+            if claim.is_some_and(|claim| !self.publisher.is_claimed_by(slot, claim)) {
+                return Err(
+                    ErrorKind::CardRemoved.with(format!("the claim on slot {slot} has ended"))
+                );
+            }
             // If a card moved meanwhile, the ATR may be that of one which has left.
-            if !self.notifications.movements.contains_key(&slot) {
+            if !self.mailbox().notifications.movements.contains_key(&slot) {
                 let card = PoweredCard { id: Id::unique(), atr: atr.into(), claim };
                 self.publisher.set_power(slot, Power::On(card.clone()));
+                self.publisher.set_kept(slot, false);
                 return Ok(card);
             }
-            if let Some(question) = self.notifications.questions.remove(&slot) {
+            let question = self.mailbox().notifications.questions.remove(&slot);
+            if let Some(question) = question {
                 self.settle_question(slot, question).await.map_err(Error::before_sending)?;
             }
         }
@@ -145,20 +180,20 @@ impl Connection {
     }
 
     /// A PowerOn alone need not reset a card that has power, so such a card is powered off first.
-    async fn power_cycle(&mut self, slot: u8) -> Result<Vec<u8>> {
+    async fn power_cycle(&self, slot: u8) -> Result<Vec<u8>> {
         if self.publisher.power(slot) != Power::Off {
-            self.insist_on_power_off(slot).await?;
+            self.insist_on_power_off(slot, AfterPowerOff::Keep).await?;
         }
         // Whatever the answer, or with none, the card may have power from here on.
         self.publisher.set_power(slot, Power::Abandoned);
-        let answer = self.slot_command(kind::POWER_ON, slot, &[]).await?;
+        let answer = self.slot_command(self.next_ccid(kind::POWER_ON, slot, &[])).await?;
         self.take_in(slot, answer)
     }
 
-    pub(super) async fn insist_on_power_off(&mut self, slot: u8) -> Result<()> {
+    pub(super) async fn insist_on_power_off(&self, slot: u8, after: AfterPowerOff) -> Result<()> {
         let mut retries = Retries::new(Goal::SlotCommand);
         loop {
-            let result = self.power_off(slot).await;
+            let result = self.power_off(slot, after).await;
             let is_still_owed = self.publisher.power(slot) == Power::Abandoned;
             match result {
                 Err(error) if is_still_owed && !error.ends_session() => {
@@ -170,9 +205,15 @@ impl Connection {
     }
 
     /// After an error the card is still owed its power-off, unless this host may not touch it.
-    pub(super) async fn power_off(&mut self, slot: u8) -> Result<()> {
+    pub(super) async fn power_off(&self, slot: u8, after: AfterPowerOff) -> Result<()> {
         self.publisher.set_power(slot, Power::Abandoned);
-        let icc = match self.slot_command(kind::POWER_OFF, slot, &[]).await {
+        let mut command = self.next_ccid(kind::POWER_OFF, slot, &[]);
+        let is_kept = after == AfterPowerOff::Keep && self.is_side_by_side();
+        if is_kept {
+            command.parameters[0] = KEEPS_SLOT;
+            self.publisher.set_kept(slot, true);
+        }
+        let icc = match self.slot_command(command).await {
             Ok(answer) => match answer.outcome {
                 // The last of these is a reader with no way to cut the power.
                 Outcome::Failed(code) if !answer.tells_status() && code != error::NOT_SUPPORTED => {
@@ -186,6 +227,7 @@ impl Connection {
             Ok(icc) => {
                 self.publisher.set_status(slot, icc);
                 self.publisher.set_power(slot, Power::Off);
+                self.publisher.set_kept(slot, is_kept);
                 Ok(())
             }
             Err(error) if error.kind() == ErrorKind::CardRemoved => {
@@ -201,7 +243,7 @@ impl Connection {
         }
     }
 
-    pub(super) async fn transmit(&mut self, slot: u8, card: Id, apdu: &[u8]) -> Result<Vec<u8>> {
+    pub(super) async fn transmit(&self, slot: u8, card: Id, apdu: &[u8]) -> Result<Vec<u8>> {
         self.publisher.read(|state| state.info.check_apdus())?;
         if !self.is_alive(slot, card) {
             let message =
@@ -214,9 +256,9 @@ impl Connection {
             let message = format!("an APDU of {len} bytes is over this link's limit of {limit}");
             return Err(ErrorKind::TooLong.with(message));
         }
-        let answer = self.slot_command(kind::XFR_BLOCK, slot, apdu).await?;
+        let answer = self.slot_command(self.next_ccid(kind::XFR_BLOCK, slot, apdu)).await?;
         // After a removal alone the answer can only be this card's. After an arrival it may not be.
-        if self.notifications.movements.get(&slot) == Some(&Movement::Arrival) {
+        if self.mailbox().notifications.movements.get(&slot) == Some(&Movement::Arrival) {
             let message = format!("the card in slot {slot} was swapped during the command");
             return Err(ErrorKind::CardRemoved.with(message).after_sending());
         }
@@ -236,7 +278,7 @@ impl Connection {
     }
 
     /// Publishes what an answer says of the slot, and returns its data or its failure.
-    fn take_in(&mut self, slot: u8, answer: SlotAnswer) -> Result<Vec<u8>> {
+    fn take_in(&self, slot: u8, answer: SlotAnswer) -> Result<Vec<u8>> {
         let Outcome::Failed(code) = answer.outcome else {
             self.publisher.set_status(slot, answer.icc);
             return Ok(answer.data);
@@ -253,9 +295,20 @@ impl Connection {
             self.publisher.doubt_card(slot);
         }
         if is_about_card && is_lost {
-            self.notifications.ask(slot, Question::Routine);
+            self.mailbox().notifications.ask(slot, Question::Routine);
         }
         Err(error)
+    }
+}
+
+/// Asks again while the failure may pass. Unlike an APDU, a question does no harm when it runs twice.
+async fn insist<T, F: Future<Output = Result<T>>>(ask: impl Fn() -> F) -> Result<T> {
+    let mut retries = Retries::new(Goal::SlotCommand);
+    loop {
+        match ask().await {
+            Err(error) if may_pass(&error) => pause_after(error, &mut retries).await?,
+            result => return result,
+        }
     }
 }
 

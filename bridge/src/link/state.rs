@@ -31,6 +31,8 @@ pub(crate) struct SlotState {
     /// sealed changes `insertion` and not this.
     pub(crate) proven_removals: u64,
     pub(crate) power: Power,
+    /// Whether the reader has been told to keep the slot for us while its card is off.
+    pub(crate) is_kept: bool,
 }
 
 impl SlotState {

@@ -42,10 +42,12 @@ impl Options {
     }
 
     /// How long the reader has for each answer. By default a card has 120 s, and the reader's own
-    /// instructions 5 s. Time extensions renew it, up to 24 times the reader's own time.
+    /// instructions 5 s. Time extensions renew that, up to 24 times over. On `tcp:` an open link by
+    /// default waits out 15 s of silence, and no more if the reader gives signs of life.
     pub fn timeout(mut self, timeout: Duration) -> Self {
         self.link.transport.timeout = timeout.min(LONGEST_WAIT);
         self.link.card_time = self.link.transport.timeout;
+        self.link.stall_time = self.link.transport.timeout;
         self
     }
 

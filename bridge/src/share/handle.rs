@@ -6,6 +6,7 @@ use std::time::Duration;
 use tokio::sync::watch;
 
 use super::options::ShareOptions;
+use super::tickets::Tickets;
 use super::wrong_keys::WrongKeys;
 use crate::card::slot::Slot;
 use crate::reader::control::Identity;
@@ -15,8 +16,8 @@ use crate::service::readers::Readers;
 use crate::system::lock;
 use crate::{Error, ErrorKind, Result};
 
-/// A slot-change notification has room for more, but hosts and PC/SC have not.
-const MAX_SLOTS: usize = 16;
+/// A reader tells its count of slots in one byte.
+const MAX_SLOTS: usize = 255;
 const MAX_UNAUTHENTICATED: usize = 512;
 /// How long a connection may stay without proving the key.
 pub(super) const AUTHENTICATION_TIME: Duration = Duration::from_secs(10);
@@ -34,6 +35,7 @@ pub(super) struct Shared {
     pub(super) identity: OnceLock<Identity>,
     pub(super) admission: Admission,
     pub(super) wrong_keys: WrongKeys,
+    pub(super) tickets: Tickets,
     /// Marked whenever a card may have moved, or a slot has been added.
     pub(super) news: watch::Sender<()>,
 }
@@ -72,6 +74,7 @@ impl Share {
             identity: OnceLock::new(),
             admission: Admission::new(MAX_UNAUTHENTICATED, AUTHENTICATION_TIME),
             wrong_keys: WrongKeys::default(),
+            tickets: Tickets::default(),
             news: watch::Sender::new(()),
         }))
     }

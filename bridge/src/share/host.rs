@@ -1,19 +1,20 @@
 //! One connection to a shared reader, on any port: its link, its work and its deadlines.
 
-use std::future::{pending, poll_fn};
+use std::future::pending;
 use std::pin::Pin;
 use std::sync::Arc;
-use std::task::Poll;
 use std::time::Duration;
 
 use secure_msg::Protocol;
-use secure_msg::device::{Link, Settings};
+use secure_msg::device::{Link, Reply, Settings};
 use tokio::sync::watch;
 use tokio::time::{Instant, Sleep, sleep};
 
 use super::handle::{AUTHENTICATION_TIME, Shared};
-use super::host_view::{Attempt, HostView, Outcome};
+use super::host_view::{Attempt, HostView};
 use super::options::HostReport;
+use super::tickets::IssuedTicket;
+use super::work::Outcome;
 use crate::service::admission::{Dismissal, Newcomer};
 use crate::service::origin::Origin;
 use crate::system::reached;
@@ -31,6 +32,7 @@ pub(super) struct Host {
     peer: String,
     origin: Origin,
     standing: Standing,
+    ticket: IssuedTicket,
     has_proved_key: bool,
     /// Until then nothing more is read, as its address has tried wrong keys.
     held_until: Option<Instant>,
@@ -51,8 +53,14 @@ enum Standing {
 
 impl Host {
     pub(super) fn new(shared: Arc<Shared>, peer: String, newcomer: Newcomer) -> Self {
+        let ticket = shared.tickets.issue();
+        let mut settings = Settings::default();
+        // Slots may be added, and each can be busy.
+        settings.features.busy_slots = u8::MAX;
+        settings.features.ticket = ticket.ticket;
         Self {
-            link: Link::new(Settings::default()),
+            link: Link::new(settings),
+            ticket,
             view: HostView::new(shared.clone()),
             origin: newcomer.origin(),
             standing: Standing::Unauthenticated(newcomer),
@@ -80,8 +88,15 @@ impl Host {
         self.held_until.is_none()
     }
 
-    /// No command may overtake the news of a card that has moved.
+    /// Call it before each command, so that the host hears of a card that has moved first.
     pub(super) fn tell_of_cards(&mut self) {
+        if self.news.has_changed().unwrap_or(false) {
+            self.news.mark_unchanged();
+            self.tell_of_moved_cards();
+        }
+    }
+
+    fn tell_of_moved_cards(&mut self) {
         while let Some(slot) = self.view.next_moved() {
             self.link.handle_card_moved(&mut self.view, slot);
         }
@@ -124,43 +139,40 @@ impl Host {
                 Standing::Authenticated { .. } => pending().await,
             }
         };
-        let work = &mut self.view.work;
-        let finished = poll_fn(|context| {
-            for via in PROTOCOLS {
-                if let Some(Poll::Ready(outcome)) =
-                    work[via as usize].as_mut().map(|work| work.as_mut().poll(context))
-                {
-                    work[via as usize] = None;
-                    return Poll::Ready((via, outcome));
-                }
-            }
-            Poll::Pending
-        });
         tokio::select! {
             biased;
-            (via, outcome) = finished => self.finish(via, outcome),
+            () = self.ticket.redeemed() => return Err(ErrorKind::Disconnected.with("it has come back on a new connection")),
+            Some(outcome) = self.view.work.next() => self.finish(outcome),
             dismissal = dismissed => return Err(explain(dismissal)),
-            _ = self.news.changed() => self.tell_of_cards(),
+            _ = self.news.changed() => self.tell_of_moved_cards(),
             () = reached(self.held_until) => self.held_until = None,
             () = &mut self.tick => {
                 self.tick.as_mut().reset(Instant::now() + TICK);
                 self.check_silence()?;
+                self.view.end_lapsed_claims();
                 self.link.handle_tick(&mut self.view);
             }
         }
         Ok(())
     }
 
-    fn finish(&mut self, via: Protocol, outcome: Outcome) {
-        let reply = self.view.finish(outcome);
-        self.link.finish(&mut self.view, via, reply);
+    fn finish(&mut self, outcome: Outcome) {
+        match outcome {
+            Outcome::Card(slot, answer) => {
+                let answer = self.view.finish_card(slot, answer);
+                self.link.finish_card(&mut self.view, slot, answer);
+            }
+            Outcome::Instructed(via, status, data) => {
+                self.link.finish(&mut self.view, via, Reply::Instruction(status, data));
+            }
+        }
     }
 
     fn check_silence(&mut self) -> Result<()> {
         let Standing::Authenticated { frames, since } = &mut self.standing else { return Ok(()) };
         let now = PROTOCOLS.into_iter().map(|via| self.link.authenticator(via).commands()).sum();
         // Over CCID a host has nothing to say while its card works.
-        let is_waiting = self.view.work[Protocol::Ccid as usize].is_some();
+        let is_waiting = self.view.work.has_any_for(Protocol::Ccid);
         if *frames != now || is_waiting {
             *frames = now;
             *since = Instant::now();

@@ -1,18 +1,22 @@
 //! The shared slots, as one host's link sees them.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::task::Poll;
+use std::time::Duration;
 
 use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
 use secure_msg::apdu::StatusWord;
 use secure_msg::ccid::{Icc, error};
-use secure_msg::device::{Board, CardAction, CardAnswer, Instruction, Notice, Reply, Slots};
+use secure_msg::device::{Board, CardAction, CardAnswer, Instruction, Notice, Slots};
 use secure_msg::direct::{Status, class, control, item};
 use secure_msg::{Endpoint, Key, KeyIndex, Protocol, Wiped};
+use tokio::time::Instant;
 
 use super::handle::Shared;
 use super::policy::{passes_apdu, passes_control};
+use super::work::{Outcome, Work, Worker};
 use crate::card::channel::ApduChannel;
 use crate::link::request::PowerMode;
 use crate::service::follower::Follower;
@@ -20,23 +24,29 @@ use crate::system::{lock, random};
 use crate::{Error, ErrorKind, Result};
 
 const NOT_SUPPORTED: StatusWord = StatusWord(0x6A81);
+/// A reset is a power-off and a power-on. A host that cannot say which it means, as over CCID, keeps its
+/// slot for this long after a power-off.
+const RESET_TIME: Duration = Duration::from_secs(1);
 
 pub(super) struct HostView {
     shared: Arc<Shared>,
     /// By slot.
     followers: Vec<Follower>,
-    /// By protocol.
-    pub(super) work: [Option<BoxFuture<'static, Outcome>>; 2],
+    pub(super) work: Work,
+    /// What the host means by the power-off that is being handled, if it has said so.
+    intent: Option<Intent>,
+    /// By slot: when the claim on a card that has been powered off ends.
+    lapses: BTreeMap<u8, Instant>,
     pub(super) frames: Vec<(Protocol, Endpoint, Vec<u8>)>,
     /// The steps of authentications, for the host's task to act on.
     pub(super) attempts: Vec<Attempt>,
     pub(super) apdus: u64,
 }
 
-pub(super) enum Outcome {
-    /// An ATR, a response, or nothing after a power-off.
-    Card(u8, Result<Vec<u8>>),
-    Instructed(Status, Vec<u8>),
+#[derive(Clone, Copy)]
+enum Intent {
+    Keep,
+    Release,
 }
 
 pub(super) enum Attempt {
@@ -52,7 +62,9 @@ impl HostView {
         Self {
             shared,
             followers,
-            work: [None, None],
+            work: Work::default(),
+            intent: None,
+            lapses: BTreeMap::new(),
             frames: Vec::new(),
             attempts: Vec::new(),
             apdus: 0,
@@ -70,18 +82,53 @@ impl HostView {
         Some(next as u8)
     }
 
-    pub(super) fn finish(&mut self, outcome: Outcome) -> Reply {
-        match outcome {
-            Outcome::Instructed(status, data) => Reply::Instruction(status, data),
-            Outcome::Card(_, Ok(data)) => Reply::Card(Ok(data)),
-            Outcome::Card(slot, Err(error)) => {
-                tracing::info!("slot {slot}: {error}");
-                let code = ccid_error(&error);
-                if code == error::ICC_MUTE {
-                    self.followers[usize::from(slot)].let_go();
-                }
-                Reply::Card(Err(code))
+    /// A card's answer as the link wants it.
+    pub(super) fn finish_card(&mut self, slot: u8, answer: Result<Vec<u8>>) -> CardAnswer {
+        answer.map_err(|error| {
+            tracing::info!("slot {slot}: {error}");
+            let code = ccid_error(&error);
+            if code == error::ICC_MUTE {
+                self.followers[usize::from(slot)].let_go();
             }
+            code
+        })
+    }
+
+    /// Ends the claims of a host that has powered a card off, and has not powered it again in time.
+    pub(super) fn end_lapsed_claims(&mut self) {
+        let now = Instant::now();
+        self.lapses.retain(|&slot, &mut lapse| {
+            if lapse <= now {
+                self.followers[usize::from(slot)].let_go();
+            }
+            lapse > now
+        });
+    }
+
+    fn power_off(&mut self, slot: u8, follower: Follower) -> BoxFuture<'static, Result<Vec<u8>>> {
+        let intent = self.intent.take();
+        if intent.is_none() {
+            self.lapses.insert(slot, Instant::now() + RESET_TIME);
+        }
+        async move {
+            // If this fails, the link goes on trying by itself.
+            let _ = match intent {
+                Some(Intent::Release) => follower.release().await,
+                Some(Intent::Keep) | None => follower.power_off().await,
+            };
+            Ok(Vec::new())
+        }
+        .boxed()
+    }
+
+    /// The host says what it means by the power-off that follows, if the card has power.
+    fn note_intent(&mut self, slot: u8, intent: Intent) {
+        let Some(follower) = self.followers.get(usize::from(slot)) else { return };
+        self.lapses.remove(&slot);
+        match (follower.card(), intent) {
+            (Some(_), _) => self.intent = Some(intent),
+            (None, Intent::Release) => follower.let_go(),
+            (None, Intent::Keep) => {}
         }
     }
 
@@ -131,15 +178,11 @@ impl Slots for HostView {
         let follower = self.followers[usize::from(slot)].clone();
         let work = match (action, follower.card()) {
             (CardAction::PowerOn, _) => {
+                self.lapses.remove(&slot);
                 async move { Ok(follower.power_on(PowerMode::Reset).await?.atr().into()) }.boxed()
             }
             (_, None) => return Poll::Ready(Err(error::ICC_MUTE)),
-            (CardAction::PowerOff, _) => async move {
-                // If this fails, the link goes on trying by itself.
-                let _ = follower.release().await;
-                Ok(Vec::new())
-            }
-            .boxed(),
+            (CardAction::PowerOff, _) => self.power_off(slot, follower),
             (CardAction::Transmit(apdu), Some(mut card)) if passes_apdu(apdu) => {
                 let apdu = Wiped::from(apdu.to_vec());
                 self.apdus += 1;
@@ -147,7 +190,8 @@ impl Slots for HostView {
             }
             (CardAction::Transmit(_), _) => return Poll::Ready(Ok(NOT_SUPPORTED.bytes().into())),
         };
-        self.work[via as usize] = Some(work.map(move |answer| Outcome::Card(slot, answer)).boxed());
+        let work = work.map(move |answer| Outcome::Card(slot, answer));
+        self.work.begin(Worker::Card(slot), via, work.boxed());
         Poll::Pending
     }
 }
@@ -179,16 +223,18 @@ impl Board for HostView {
                     return Poll::Ready((Status::BAD_PARAMETERS, Vec::new()));
                 };
                 let data = data.to_vec();
+                let via = asked.origin.protocol();
                 let passed_on = async move {
-                    match reader.instruction(class, code, &data).await {
-                        Ok((status, data)) => Outcome::Instructed(Status(status), data),
+                    let (status, data) = match reader.instruction(class, code, &data).await {
+                        Ok((status, data)) => (Status(status), data),
                         Err(error) if error.kind() == ErrorKind::Unsupported => {
-                            Outcome::Instructed(Status::UNKNOWN_INSTRUCTION, Vec::new())
+                            (Status::UNKNOWN_INSTRUCTION, Vec::new())
                         }
-                        Err(_) => Outcome::Instructed(Status::FAILED, Vec::new()),
-                    }
+                        Err(_) => (Status::FAILED, Vec::new()),
+                    };
+                    Outcome::Instructed(via, status, data)
                 };
-                self.work[asked.origin.protocol() as usize] = Some(passed_on.boxed());
+                self.work.begin(Worker::reader(via), via, passed_on.boxed());
                 return Poll::Pending;
             }
             (class::CONTROL, control::GET_DATA, &[item]) => {
@@ -210,7 +256,11 @@ impl Board for HostView {
         match notice {
             Notice::Authenticated(_) => self.attempts.push(Attempt::Proved),
             Notice::WrongKey => self.attempts.push(Attempt::WrongKey),
-            Notice::Abandoned => self.work[via as usize] = None,
+            Notice::Abandoned => self.work.abandon(Worker::reader(via)),
+            Notice::SlotAbandoned(slot) => self.work.abandon(Worker::Card(slot)),
+            Notice::SlotKept(slot) => self.note_intent(slot, Intent::Keep),
+            Notice::SlotReleased(slot) => self.note_intent(slot, Intent::Release),
+            Notice::Returned(ticket) => self.shared.tickets.redeem(&ticket),
             Notice::SessionEnded => self.followers.iter().for_each(Follower::let_go),
             _ => {}
         }

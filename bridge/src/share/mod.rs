@@ -28,6 +28,8 @@ mod host_view;
 mod options;
 mod policy;
 mod tcp;
+mod tickets;
+mod work;
 mod wrong_keys;
 
 pub use handle::Share;

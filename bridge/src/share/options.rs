@@ -43,7 +43,8 @@ impl ShareOptions {
         Self { only_slot: Some(slot), ..self }
     }
 
-    /// After how long a silent host is dropped; 20 s by default. A host's keep-alive comes every 5 s.
+    /// After how long a silent host is dropped; 20 s by default. By default a host's keep-alive comes
+    /// every 5 s, so a shorter time drops hosts that are well.
     pub fn silence(self, time: Duration) -> Self {
         Self { silence: time.min(LONGEST_WAIT), ..self }
     }

@@ -1,5 +1,6 @@
 //! Hosts on TCP, or on any byte stream, in the serial framing.
 
+use std::collections::VecDeque;
 use std::io;
 use std::net::SocketAddr;
 
@@ -20,8 +21,11 @@ const MAX_CONNECTIONS: usize = 2048;
 /// No step of an authentication is longer.
 const UNAUTHENTICATED_PACKET: usize = 256;
 const READ_SIZE: usize = 4096;
-/// A host that leaves this much unread is dropped.
-const MAX_UNSENT: usize = 256 * 1024;
+/// No more commands are read from a host that leaves this much unread. Below that they are, as a host
+/// may be writing one slot's command while it is sent another's answer.
+const HIGH_WATER: usize = 1 << 20;
+/// A host that leaves this much unread is dropped. It is more than the longest answers of all slots.
+const MAX_UNSENT: usize = 18 << 20;
 
 impl Share {
     /// Serves the hosts that connect, each with its own chains. It returns only if the key is the all-zero
@@ -84,12 +88,14 @@ async fn converse(host: &mut Host, stream: impl AsyncRead + AsyncWrite) -> Resul
     let (mut input, mut output) = tokio::io::split(stream);
     let mut line = Line::new(UNAUTHENTICATED_PACKET);
     let mut received = vec![0; READ_SIZE];
-    let mut unsent = Vec::new();
+    let mut unsent = VecDeque::new();
+    let mut encoded = Vec::new();
     loop {
-        let may_read = host.may_send() && unsent.is_empty();
+        let may_be_unsent = if host.is_authenticated() { HIGH_WATER } else { 0 };
+        let may_read = host.may_send() && unsent.len() <= may_be_unsent;
         tokio::select! {
             biased;
-            count = output.write(&unsent), if !unsent.is_empty() => drop(unsent.drain(..count.map_err(broken)?)),
+            count = output.write(unsent.as_slices().0), if !unsent.is_empty() => drop(unsent.drain(..count.map_err(broken)?)),
             stepped = host.step() => stepped?,
             count = input.read(&mut received), if may_read => match count.map_err(broken)? {
                 0 => return Ok(()),
@@ -98,7 +104,9 @@ async fn converse(host: &mut Host, stream: impl AsyncRead + AsyncWrite) -> Resul
         }
         loop {
             for (via, endpoint, frame) in host.view.frames.drain(..) {
-                encode_frame(via, endpoint, &frame, &mut unsent);
+                encode_frame(via, endpoint, &frame, &mut encoded);
+                unsent.extend(&encoded);
+                encoded.clear();
             }
             if !host.may_send() || !line.is_in_packet() {
                 break;

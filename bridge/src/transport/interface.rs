@@ -34,6 +34,12 @@ pub trait Transport: Send {
         false
     }
 
+    /// For a transport that gives only whole frames: while it holds part of one, how many bytes it has
+    /// read in all. The link waits on for a frame that is still arriving.
+    fn bytes_read_in_frame(&self) -> Option<u64> {
+        None
+    }
+
     /// Has the reader forget its sessions, where closing does not do that: on USB, by a reset of the
     /// port. Returns whether it was done. Only [`close`](Self::close) follows.
     async fn reset(&mut self) -> bool {
@@ -107,6 +113,10 @@ pub struct Capabilities {
     pub max_ccid_message: Option<usize>,
     /// How many slots the reader has.
     pub slot_count: Option<u8>,
+    /// How many slots may have a command over CCID at once: USB's `bMaxCCIDBusySlots`.
+    pub busy_slots: u8,
+    /// A network lies between host and reader, and may stall for some seconds.
+    pub may_stall: bool,
     /// The reader's name, made [`printable`](crate::printable).
     pub name: Option<String>,
     /// The battery's charge in percent.
@@ -129,6 +139,8 @@ impl Default for Capabilities {
             write_size: None,
             max_ccid_message: None,
             slot_count: None,
+            busy_slots: 1,
+            may_stall: false,
             name: None,
             battery: None,
             long_write_size: None,

@@ -36,7 +36,9 @@ impl Transport for Connection {
     fn capabilities(&self) -> Capabilities {
         let [direct, ccid] =
             [Protocol::Direct, Protocol::Ccid].map(|protocol| self.offers(protocol));
-        Capabilities { direct, ccid, seals_ccid: self.bus() != Bus::Usb, ..Capabilities::default() }
+        let is_usb = self.bus() == Bus::Usb;
+        let busy_slots = if is_usb { self.simulator().busy_slots() } else { 1 };
+        Capabilities { direct, ccid, seals_ccid: !is_usb, busy_slots, ..Capabilities::default() }
     }
 
     async fn write(&mut self, protocol: Protocol, bytes: &[u8]) -> Result<()> {

@@ -1,13 +1,16 @@
 //! Packets on a byte stream, and the transport that a serial line and `tcp:` make of them.
 
 use std::collections::VecDeque;
+use std::future::poll_fn;
 use std::io;
+use std::pin::Pin;
+use std::task::{Context, Poll};
 
 use async_trait::async_trait;
 use secure_msg::line_control::{Control, request, status};
 use secure_msg::stream::{Decoder, Framing, Packet, QUIET};
 use secure_msg::{Endpoint, Protocol};
-use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, ReadBuf};
 use tokio::time::timeout;
 use zeroize::{Zeroizing, zeroize_bytes};
 
@@ -19,6 +22,14 @@ use crate::{Error, ErrorKind, Result};
 const MAX_HELD: usize = 256;
 /// The most that a framing adds to a frame: a start byte, an endpoint and an LRC.
 const FRAMING_LEN: usize = 3;
+
+/// More than the longest answers of 255 slots.
+const MAX_READ_WHILE_WRITING: u64 = 17 << 20;
+
+enum Moved {
+    Written(usize),
+    Read(usize),
+}
 
 /// What carries the bytes.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -53,6 +64,7 @@ pub(super) struct Stream<L> {
     decoder: Decoder,
     held: VecDeque<Fragment>,
     received: Vec<u8>,
+    bytes_read: u64,
     to_send: Zeroizing<Vec<u8>>,
     /// How much of `to_send` has left.
     sent: usize,
@@ -75,6 +87,7 @@ impl<L: AsyncRead + AsyncWrite + Unpin + Send> Stream<L> {
             decoder: Decoder::new(framing),
             held: VecDeque::new(),
             received: vec![0; 16 * 1024],
+            bytes_read: 0,
             to_send: Zeroizing::default(),
             sent: 0,
         }
@@ -87,16 +100,38 @@ impl<L: AsyncRead + AsyncWrite + Unpin + Send> Stream<L> {
 
     /// Cancel safe.
     pub(super) async fn flush(&mut self) -> Result<()> {
+        let read_limit = self.bytes_read + MAX_READ_WHILE_WRITING;
         while self.sent < self.to_send.len() {
-            match self.line.write(&self.to_send[self.sent..]).await.map_err(lost)? {
-                0 => return Err(lost(io::ErrorKind::WriteZero.into())),
-                count => self.sent += count,
+            let may_read = self.bytes_read < read_limit;
+            match poll_fn(|context| self.poll_write_or_read(context, may_read))
+                .await
+                .map_err(lost)?
+            {
+                Moved::Written(0) => return Err(lost(io::ErrorKind::WriteZero.into())),
+                Moved::Written(count) => self.sent += count,
+                Moved::Read(count) => self.handle_read(count)?,
             }
         }
         zeroize_bytes(&mut self.to_send);
         self.to_send.clear();
         self.sent = 0;
         Ok(())
+    }
+
+    /// A reader may be writing one slot's answer while it is sent another's command. If neither end
+    /// read meanwhile, both would wait for ever.
+    fn poll_write_or_read(
+        &mut self,
+        context: &mut Context<'_>,
+        may_read: bool,
+    ) -> Poll<io::Result<Moved>> {
+        let written = Pin::new(&mut self.line).poll_write(context, &self.to_send[self.sent..]);
+        if written.is_ready() || !may_read {
+            return written.map_ok(Moved::Written);
+        }
+        let mut buffer = ReadBuf::new(&mut self.received);
+        let read = Pin::new(&mut self.line).poll_read(context, &mut buffer);
+        read.map_ok(|()| Moved::Read(buffer.filled().len()))
     }
 
     /// Cancel safe.
@@ -136,6 +171,11 @@ impl<L: AsyncRead + AsyncWrite + Unpin + Send> Stream<L> {
     /// Hands the line's next bytes to the decoder. Cancel safe.
     async fn receive(&mut self) -> Result<()> {
         let count = self.line.read(&mut self.received).await.map_err(lost)?;
+        self.handle_read(count)
+    }
+
+    fn handle_read(&mut self, count: usize) -> Result<()> {
+        self.bytes_read += count as u64;
         if count == 0 {
             return Err(ErrorKind::Disconnected.with("the reader closed the connection"));
         }
@@ -213,6 +253,10 @@ impl<L: AsyncRead + AsyncWrite + Unpin + Send> Transport for Stream<L> {
         self.flush().await
     }
 
+    fn bytes_read_in_frame(&self) -> Option<u64> {
+        (!self.decoder.is_empty()).then_some(self.bytes_read)
+    }
+
     async fn read(&mut self) -> Result<Fragment> {
         loop {
             if let Some(fragment) = self.next_frame().await? {
@@ -241,7 +285,7 @@ fn lost(cause: io::Error) -> Error {
 
 #[cfg(test)]
 mod tests {
-    use tokio::io::duplex;
+    use tokio::io::{AsyncWriteExt, duplex};
 
     use super::*;
 

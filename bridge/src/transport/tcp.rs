@@ -24,6 +24,7 @@ impl Tcp {
 impl Connector for Tcp {
     async fn connect(&self) -> Result<Box<dyn Transport>> {
         let mut stream = Stream::new(dial(&self.0).await?, Medium::Tcp);
+        stream.capabilities.may_stall = true;
         stream.capabilities.silence_advice = "another program may be using the reader, or it is a \
                                               network reader, which is named net:HOST";
         Ok(Box::new(stream))

@@ -27,8 +27,10 @@ pub(crate) struct Wire {
     chosen_write_size: Option<usize>,
     /// Whether the reader is known to join writes of any size.
     pub(crate) joins_writes: bool,
-    timeout: Duration,
+    /// For opening a protocol, and for each write.
+    pub(crate) timeout: Duration,
     inboxes: [Inbox; 3],
+    bytes_read: u64,
 }
 
 /// What has come on one endpoint, and is not yet a whole frame.
@@ -44,7 +46,7 @@ impl Wire {
         settings: &TransportSettings,
     ) -> Result<Self> {
         let limit = settings.timeout.max(MIN_CONNECT_TIME);
-        let transport = within(limit, "be reached", connector.connect()).await?;
+        let transport = within(limit, "come within reach", connector.connect()).await?;
         let inboxes = FRAGMENTED.map(|(protocol, endpoint)| Inbox {
             protocol,
             endpoint,
@@ -57,6 +59,7 @@ impl Wire {
             joins_writes: false,
             timeout: settings.timeout,
             inboxes,
+            bytes_read: 0,
         })
     }
 
@@ -116,10 +119,17 @@ impl Wire {
             let Some(inbox) = self.inboxes.iter_mut().find(is_its_inbox) else {
                 return Ok(fragment);
             };
+            self.bytes_read += fragment.bytes.len() as u64;
             inbox.frames.handle_fragment(&fragment.bytes);
             // An unsealed answer may hold a secret.
             zeroize_bytes(&mut fragment.bytes);
         }
+    }
+
+    /// While part of a frame has come, a count that grows as more of it does.
+    pub(crate) fn bytes_read_in_frame(&self) -> Option<u64> {
+        let is_in_frame = self.inboxes.iter().any(|inbox| !inbox.frames.is_empty());
+        if is_in_frame { Some(self.bytes_read) } else { self.transport.bytes_read_in_frame() }
     }
 
     pub(crate) fn is_asleep(&self) -> bool {

@@ -89,7 +89,7 @@ async fn apdus_arrive_whole_up_to_the_limit_and_across_the_sequence_wrap() {
 async fn time_extensions_renew_the_deadline_up_to_a_cap() {
     for protocol in BOTH {
         for (card, expected) in
-            [("echo,delay=100000", None), ("echo,delay=130000", Some(ErrorKind::Timeout))]
+            [("echo,delay=2800000", None), ("echo,delay=2900000", Some(ErrorKind::Timeout))]
         {
             let reader = open(&simulator(&[card]).await, keyed().protocol(protocol)).await;
             let error = first_card(&reader).await.transmit(&echo(&[1])).await.err();

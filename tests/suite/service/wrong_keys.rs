@@ -41,8 +41,12 @@ async fn reader_with(habits: &[&str]) -> Simulator {
 
 #[tokio::test(start_paused = true)]
 async fn a_key_that_no_longer_works_is_sent_three_times() {
-    let readers: [&[&str]; 3] =
-        [&[], &["rests-after-wrong-key=2"], &["ignores-wrong-key", "rests-after-wrong-key=1"]];
+    let readers: [&[&str]; 4] = [
+        &[],
+        &["wrong-key=FB"],
+        &["rests-after-wrong-key=2"],
+        &["ignores-wrong-key", "rests-after-wrong-key=1"],
+    ];
     for (habits, via) in readers
         .iter()
         .flat_map(|habits| [Protocol::Direct, Protocol::Ccid].map(|via| (habits, via)))

@@ -17,6 +17,8 @@ use crate::io::tcp_port::bind;
 use crate::io::values::{address, seconds};
 
 const DEFAULT_ADDRESS: &str = "127.0.0.1:3998";
+/// An idle host's keep-alive, and some time for its way.
+const LEAST_SILENCE: Duration = Duration::from_secs(7);
 
 #[derive(clap::Args)]
 pub(crate) struct Arguments {
@@ -32,9 +34,18 @@ pub(crate) struct Arguments {
     /// The name to advertise
     #[arg(long, value_name = "NAME", default_value = "cardbridge", requires = "ble")]
     ble_name: String,
-    /// Drop a host that has been silent this long, and power its cards off [default: 20]
-    #[arg(long, value_name = "SECONDS", value_parser = seconds)]
+    /// Drop a host that has been silent this long, and power its cards off; at least 7 [default: 20]
+    #[arg(long, value_name = "SECONDS", value_parser = silence)]
     silence: Option<Duration>,
+}
+
+fn silence(text: &str) -> Result<Duration, String> {
+    let time = seconds(text)?;
+    if time < LEAST_SILENCE {
+        let least = LEAST_SILENCE.as_secs();
+        return Err(format!("the least is {least}, since an idle host speaks only every 5 s"));
+    }
+    Ok(time)
 }
 
 impl Arguments {
@@ -62,7 +73,7 @@ pub(crate) async fn run(context: &Context, arguments: &Arguments, key: Key) -> R
         share.add_reader(number, reader, chosen_slot.get().copied().flatten()).await
     };
     for (number, reader) in &arrivals.present {
-        add(*number, reader).await?;
+        context.despite_breaks(reader, async || add(*number, reader).await).await?;
     }
 
     let listen = arguments.listen.as_deref().or((!arguments.ble).then_some(DEFAULT_ADDRESS));

@@ -24,3 +24,8 @@ pub(super) fn ccid_limits(descriptor: &[u8]) -> Option<(u8, usize)> {
     };
     Some((descriptor[4].saturating_add(1), longest))
 }
+
+/// `bMaxCCIDBusySlots`. Some readers give 0 for 1.
+pub(super) fn busy_slots(descriptor: &[u8]) -> u8 {
+    descriptor.get(53).map_or(1, |&count| count.max(1))
+}

@@ -7,7 +7,7 @@ use rusb::{Context, Device, Direction, InterfaceDescriptor, TransferType, UsbCon
 use secure_msg::Protocol;
 
 use super::calls::{blocking, failed};
-use super::class_descriptor::{ccid_limits, is_ccid_descriptor};
+use super::class_descriptor::{busy_slots, ccid_limits, is_ccid_descriptor};
 use super::pipes::{Interface, Interfaces, Pipe, Pipes};
 use crate::system::lock;
 use crate::transport::found::{Found, only_one};
@@ -102,6 +102,7 @@ fn describe(device: Device<Context>) -> Option<Reader> {
             (CLASS_CCID | CLASS_VENDOR, Some(descriptor)) => {
                 if let Some((slots, longest)) = ccid_limits(descriptor) {
                     capabilities.slot_count = Some(slots);
+                    capabilities.busy_slots = busy_slots(descriptor);
                     capabilities.max_ccid_message = Some(longest);
                     interfaces.ccid = Some(interface);
                 }
