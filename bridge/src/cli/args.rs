@@ -48,6 +48,16 @@ impl Command {
             other => other,
         }
     }
+
+    /// Whether `--json` applies to stderr too.
+    pub(crate) fn has_json_log(&self) -> bool {
+        match self {
+            Self::Service(_) => true,
+            #[cfg(unix)]
+            Self::Task(Task::InstallDriver(_)) => true,
+            Self::Task(_) => false,
+        }
+    }
 }
 
 // The commands that run until they are told to stop.

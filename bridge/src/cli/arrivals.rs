@@ -38,8 +38,13 @@ impl<'a> Arrivals<'a> {
         }
         let deadline = Instant::now() + START_TIME;
         while let Ok(Some((number, opened))) = timeout_at(deadline, arrivals.next()).await {
-            let reader = opened.map_err(|error| arrivals.name_reader(number, error))?;
-            arrivals.present.push((number, reader));
+            match opened {
+                Ok(reader) => arrivals.present.push((number, reader)),
+                Err(error) if error.kind() == ErrorKind::Usage => {
+                    return Err(arrivals.name_reader(number, error));
+                }
+                Err(error) => arrivals.give_up(number, error)?,
+            }
         }
         arrivals.present.sort_by_key(|&(number, _)| number);
         Ok(arrivals)
@@ -60,22 +65,38 @@ impl<'a> Arrivals<'a> {
         take: impl AsyncFn(usize, &Reader) -> Result<()>,
         all_failed: impl Future<Output = Error>,
     ) -> Error {
-        let mut has_reader = !self.present.is_empty();
         while let Some((number, opened)) = self.next().await {
-            let taken = match opened {
-                Ok(reader) => take_or_close(number, &reader, &take).await,
-                Err(error) => Err(error),
+            let reader = match opened {
+                Ok(reader) => reader,
+                Err(error) => match self.give_up(number, error) {
+                    Ok(()) => continue,
+                    Err(last) => return last,
+                },
             };
-            match taken.map_err(|error| self.name_reader(number, error)) {
+            match self.context.despite_breaks(&reader, async || take(number, &reader).await).await {
                 Ok(()) => {
-                    has_reader = true;
                     tracing::info!("the reader {} has come", self.selectors[number]);
+                    self.present.push((number, reader));
                 }
-                Err(error) if !has_reader && self.awaited.is_empty() => return error,
-                Err(error) => tracing::error!("reader {number} is given up: {error}"),
+                Err(error) => {
+                    reader.close().await;
+                    if let Err(last) = self.give_up(number, error) {
+                        return last;
+                    }
+                }
             }
         }
         all_failed.await
+    }
+
+    /// Goes on without a reader. It returns the error if the service can have no other.
+    fn give_up(&self, number: usize, error: Error) -> Result<()> {
+        let error = self.name_reader(number, error);
+        if self.present.is_empty() && self.awaited.is_empty() {
+            return Err(error);
+        }
+        tracing::error!("reader {number} is given up: {error}");
+        Ok(())
     }
 
     /// Cancel safe.
@@ -92,18 +113,6 @@ impl<'a> Arrivals<'a> {
     fn name_reader(&self, number: usize, error: Error) -> Error {
         if self.selectors.len() > 1 { error.context(&self.selectors[number]) } else { error }
     }
-}
-
-async fn take_or_close(
-    number: usize,
-    reader: &Reader,
-    take: &impl AsyncFn(usize, &Reader) -> Result<()>,
-) -> Result<()> {
-    let taken = take(number, reader).await;
-    if taken.is_err() {
-        reader.close().await;
-    }
-    taken
 }
 
 fn no_reader() -> Error {

@@ -32,9 +32,9 @@ fn main() -> ExitCode {
     let command = command.sorted();
     if matches!(command, Command::Service(_)) {
         stderr::never_block(output::dropped_lines);
-        if context.json {
-            output::log_json();
-        }
+    }
+    if context.json && command.has_json_log() {
+        output::log_json();
     }
     log::start(context.verbose);
     scope::warn_of_unused_options(&matches, &context);

@@ -132,6 +132,7 @@ impl Relay {
                 "reader {number} is out of service until the relay is restarted: {cause}"
             );
         })?;
+        pool.note_reader(number);
         if only_slot.is_none() {
             readers.spawn(serve_new_slots(pool.clone(), number, reader.clone(), slots.len()));
         }

@@ -20,6 +20,7 @@ pub struct RelayOptions {
     pub(crate) server_name: String,
     pub(crate) secure: Option<ChannelOptions>,
     pub(crate) slot: Option<u8>,
+    pub(crate) expected_readers: usize,
     pub(crate) max_waiting: usize,
     pub(crate) handshake_time: Duration,
     pub(crate) contended_handshake: Duration,
@@ -50,6 +51,7 @@ impl RelayOptions {
             server_name: String::new(),
             secure: None,
             slot: None,
+            expected_readers: 0,
             max_waiting: 1024,
             handshake_time: Duration::from_secs(10),
             contended_handshake: Duration::from_secs(2),
@@ -103,6 +105,13 @@ impl RelayOptions {
     /// client, the only slot to use.
     pub fn slot(self, slot: u8) -> Self {
         Self { slot: Some(slot), ..self }
+    }
+
+    /// How many readers are to [join](super::Relay::add_reader) the relay. The first card of the first
+    /// reader that has one is the default, so a later reader's card does not become that while an
+    /// earlier reader is missing.
+    pub fn expect_readers(self, expected_readers: usize) -> Self {
+        Self { expected_readers, ..self }
     }
 
     /// How many sessions may wait for a card; 1,024 by default. When that many do, a new

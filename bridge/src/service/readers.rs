@@ -1,11 +1,13 @@
 //! The readers of a service that takes several, and the tasks that work for them.
 
 use std::collections::BTreeMap;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex};
 
 use futures_util::future::join_all;
 use tokio::task::JoinSet;
 
+use crate::error::Cause;
 use crate::reader::handle::Reader;
 use crate::system::lock;
 use crate::{Error, ErrorKind, Result};
@@ -15,10 +17,12 @@ use crate::{Error, ErrorKind, Result};
 pub(crate) struct Readers {
     by_number: Arc<Mutex<BTreeMap<usize, Reader>>>,
     tasks: Mutex<JoinSet<()>>,
+    /// Whether the service has all the readers that it is going to have.
+    is_complete: Arc<AtomicBool>,
 }
 
 impl Readers {
-    /// If the reader ends while the service has others, nothing else would tell. So then
+    /// If the reader ends for good while the service may go on, nothing else would tell. So then
     /// `log_loss` is called.
     pub(crate) fn add(
         &self,
@@ -32,9 +36,11 @@ impl Readers {
         }
         by_number.insert(number, reader.clone());
         let (reader, all) = (reader.clone(), self.by_number.clone());
+        let is_complete = self.is_complete.clone();
         self.spawn(async move {
             let cause = reader.closed().await;
-            if lock(&all).len() > 1 {
+            let is_the_only_one = is_complete.load(Ordering::Relaxed) && lock(&all).len() == 1;
+            if !is_the_only_one && !cause.has_cause(Cause::Closed) {
                 log_loss(cause);
             }
         });
@@ -61,6 +67,7 @@ impl Readers {
 
     /// Waits until every reader has ended for good, and returns the first one's cause.
     pub(crate) async fn all_ended(&self) -> Error {
+        self.is_complete.store(true, Ordering::Relaxed);
         loop {
             let readers: Vec<_> = lock(&self.by_number).values().cloned().collect();
             let causes = join_all(readers.iter().map(Reader::closed)).await;

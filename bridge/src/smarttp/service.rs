@@ -17,6 +17,7 @@ use super::filter::Refusal;
 use super::options::SmartTpOptions;
 use super::sessions::Sessions;
 use crate::card::channel::ApduChannel;
+use crate::card::claim::Claim;
 use crate::card::slot::{Card, Slot};
 use crate::card::tls_se::set_context;
 use crate::link::request::PowerMode;
@@ -38,7 +39,7 @@ pub struct SmartTp {
 }
 
 impl SmartTp {
-    /// [Claims](crate::Claim) the slot, which may still be empty.
+    /// [Claims](Claim) the slot, which may still be empty.
     ///
     /// # Errors
     ///
@@ -58,20 +59,22 @@ impl SmartTp {
     }
 
     /// As [`start`](Self::start) and [`serve`](Self::serve), for a reader that may come later. Until
-    /// `slot` is there, browsers are told so.
+    /// `claim` is there, browsers are told so.
     pub async fn serve_when_ready(
-        slot: impl Future<Output = Result<Slot>>,
+        claim: impl Future<Output = Result<Claim>>,
         options: SmartTpOptions,
         listener: TcpListener,
     ) -> Error {
         let browsers = Browsers::new(&options);
         let serve = async {
-            let started = tokio::select! {
-                started = async { Self::start(&slot.await?, options).await } => started,
+            let claim = tokio::select! {
+                claim = claim => claim,
                 never = refuse_all(&browsers) => match never {},
             };
-            match started {
-                Ok(service) => service.run(&browsers).await,
+            match claim {
+                Ok(claim) => {
+                    Self { follower: Follower::keeping(claim), options }.run(&browsers).await
+                }
                 Err(error) => error,
             }
         };

@@ -34,6 +34,7 @@ fn each_socket_has_one_entry_whatever_its_file_is_called() {
         ("/run/a/p.sock", "echo"),
         ("/run/b/p.sock", "echo"),
         ("/run/a/p.other", "echo"),
+        ("/run/a/../b/p.sock", "echo"),
         ("/run/b/p.sock", "echo+echo"),
     ] {
         run(install(&folder, &format!("--reader sim:{cards} --socket {socket}"))).ok();

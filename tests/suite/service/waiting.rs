@@ -85,6 +85,45 @@ fn a_reader_that_comes_with_another_key_ends_the_service_with_status_3() {
 }
 
 #[test]
+fn the_default_card_is_the_first_readers_whichever_comes_first() {
+    let missing = Missing::new();
+    let mut served = Served::start(missing.host("@ --reader sim:tls-se,name=bob --wait serve"));
+    named(&served, "").expect_echo(b"while the first is missing");
+    assert_has(served.next_session(), "name=\"bob\"");
+    let _sim = missing.come("--card tls-se,name=alice");
+    served.process.err.line_with("has come");
+    named(&served, "").expect_echo(b"from now on");
+    assert_has(served.next_session(), "name=\"alice\"");
+}
+
+#[test]
+fn a_link_that_breaks_while_its_reader_is_taken_does_not_cost_that_reader() {
+    for nth in [7, 10] {
+        let sim = Sim::start(&format!("--card echo --fault cut,response,nth={nth}"));
+        let shared = Shared::start(sim.host("--wait share"));
+        assert_eq!(run(shared.host("apdu --wait 8001000001AA")).ok(), "AA9000\n");
+    }
+}
+
+#[test]
+fn a_reader_that_is_given_up_is_logged_and_the_others_go_on() {
+    let (missing, wrong_key) = (Missing::new(), format!("--user-key {}", "11".repeat(16)));
+    let (refusing, changing) = (Sim::start(&wrong_key), Sim::start(""));
+    let line = format!(
+        "--reader tcp:{} --reader tcp:{} @ --wait serve",
+        refusing.address, changing.address
+    );
+    let mut served = Served::start(missing.host(&line));
+    served.process.err.line_with("reader 0 is given up");
+    let arguments = format!("--listen {} {wrong_key}", changing.address);
+    drop(changing);
+    let _changed = Sim::start(&arguments);
+    served.process.err.line_with("reader 1 is out of service");
+    let _sim = missing.come("");
+    served.process.err.line_with("has come");
+}
+
+#[test]
 fn a_signal_ends_the_wait() {
     let missing = Missing::new();
     Served::start(missing.host("--wait @ serve")).stop();

@@ -45,6 +45,7 @@ impl Pool {
     pub(crate) fn new(options: Arc<RelayOptions>) -> Self {
         let queue_limit = QueueLimit::new(options.max_waiting, MAX_WAIT);
         let mut routes = Routes::default();
+        routes.missing_readers.extend(0..options.expected_readers);
         routes.fix_default(&options);
         Self { options, stop: Stop::default(), routes: watch::Sender::new(routes), queue_limit }
     }
@@ -52,6 +53,10 @@ impl Pool {
     pub(crate) fn begin_first_looks(&self) -> FirstLooks<'_> {
         self.routes.send_modify(|routes| routes.first_looks += 1);
         FirstLooks(self)
+    }
+
+    pub(crate) fn note_reader(&self, number: usize) {
+        self.routes.send_modify(|routes| _ = routes.missing_readers.remove(&number));
     }
 
     /// Clients that ask for no name get the card in this slot.

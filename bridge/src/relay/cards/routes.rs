@@ -21,6 +21,8 @@ pub(crate) struct Routes {
     default: Option<DefaultRoute>,
     /// How many starts are still looking at their slots for the first time.
     pub(crate) first_looks: usize,
+    /// The readers that are expected, and have not come yet.
+    pub(crate) missing_readers: BTreeSet<usize>,
 }
 
 /// What a session that asks for no name gets.
@@ -62,6 +64,15 @@ impl Routes {
     /// Fixes the default for good, unless that has been done or the first card is not yet known.
     pub(crate) fn fix_default(&mut self, options: &RelayOptions) {
         if self.default.is_some() || self.first_looks > 0 {
+            return;
+        }
+        let first_missing = self.missing_readers.first().copied().unwrap_or(usize::MAX);
+        let is_chosen = options.role == Role::Server && options.slot.is_some();
+        let first_reader = match options.slot {
+            Some(_) => self.by_slot.keys().next().map(|slot| slot.0),
+            None => self.first().map(|(slot, _)| slot.0),
+        };
+        if !is_chosen && first_reader.is_some_and(|reader| reader > first_missing) {
             return;
         }
         self.default = match (options.role, options.slot) {

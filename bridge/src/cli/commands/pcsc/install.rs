@@ -2,7 +2,7 @@
 
 use std::fs::{self, Permissions};
 use std::os::unix::fs::PermissionsExt;
-use std::path::{Path, PathBuf};
+use std::path::{Component, Path, PathBuf};
 
 use cardbridge::{ErrorKind, Result};
 
@@ -85,7 +85,8 @@ pub(super) async fn run(context: &Context, arguments: &Arguments) -> Result<()> 
 fn entry_for(socket: &str, folder: &Path) -> PathBuf {
     let is_own = |path: &PathBuf| {
         let name = path.file_name().unwrap_or_default().to_string_lossy();
-        name.starts_with(ENTRY_PREFIX) && socket_of(path).is_some_and(|named| named == socket)
+        name.starts_with(ENTRY_PREFIX)
+            && socket_of(path).is_some_and(|named| resolved(&named) == resolved(socket))
     };
     let entries = fs::read_dir(folder).into_iter().flatten().flatten();
     if let Some(own) = entries.map(|entry| entry.path()).filter(is_own).min() {
@@ -99,6 +100,19 @@ fn entry_for(socket: &str, folder: &Path) -> PathBuf {
         entry = folder.join(format!("{ENTRY_PREFIX}{stem}-{number}"));
     }
     entry
+}
+
+/// A socket may not exist yet, so `..` is taken to undo the folder before it.
+fn resolved(socket: &str) -> PathBuf {
+    let mut path = PathBuf::new();
+    for part in Path::new(socket).components() {
+        match part {
+            Component::ParentDir => drop(path.pop()),
+            part => path.push(part),
+        }
+        path = path.canonicalize().unwrap_or(path);
+    }
+    path
 }
 
 fn socket_of(entry: &Path) -> Option<String> {

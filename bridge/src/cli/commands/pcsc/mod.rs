@@ -81,7 +81,7 @@ fn offer(slot: Slot, first_address: &str) -> Result<impl Future<Output = Error> 
 
 async fn chosen_slots(context: &Context, reader: &Reader) -> Result<Vec<Slot>> {
     reader.link().check_apdus()?;
-    match context.named_slot(reader).await? {
+    match context.despite_breaks(reader, async || context.named_slot(reader).await).await? {
         Some(slot) => Ok(vec![slot]),
         None => reader.slot(0).and_then(|_| reader.slots()),
     }

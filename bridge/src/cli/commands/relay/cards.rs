@@ -52,9 +52,11 @@ impl<'a> Cards<'a> {
             if self.context.has_named_slot() {
                 options = options.slot(self.context.slot_number().unwrap_or(0));
             }
+            options = options.expect_readers(self.selectors.len());
             let relay = Relay::without_readers(options)?;
             for (number, reader) in present {
-                self.add(&relay, *number, reader).await?;
+                let add = async || self.add(&relay, *number, reader).await;
+                self.context.despite_breaks(reader, add).await?;
             }
             return Ok(relay);
         }

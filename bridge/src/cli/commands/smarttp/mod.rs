@@ -60,13 +60,20 @@ pub(crate) async fn run(context: &Context, arguments: &Arguments) -> Result<()> 
     let (listener, local) = bind(&arguments.listen).await?;
     let arrivals = Arrivals::begin(context, vec![selector(context)?]).await?;
     if let [(_, reader)] = &arrivals.present[..] {
-        let service = SmartTp::start(&context.chosen_slot(reader).await?, options).await?;
+        let start =
+            async || SmartTp::start(&context.chosen_slot(reader).await?, options.clone()).await;
+        let service = context.despite_breaks(reader, start).await?;
         announce(local)?;
         return Err(service.serve(listener).await);
     }
     announce(local)?;
-    let slot = async { context.chosen_slot(&arrivals.only().await?).await };
-    Err(SmartTp::serve_when_ready(slot, options, listener).await)
+    let claim = async {
+        let reader = arrivals.only().await?;
+        context
+            .despite_breaks(&reader, async || context.chosen_slot(&reader).await?.claim().await)
+            .await
+    };
+    Err(SmartTp::serve_when_ready(claim, options, listener).await)
 }
 
 fn announce(local: SocketAddr) -> Result<()> {
