@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 
 use secure_msg::ccid::{self, Outcome, block, kind};
+use secure_msg::class_cc::SIDE_BY_SIDE;
 use secure_msg::direct::{self, Status, class, control, protocol};
 use secure_msg::hex::Hex;
 use secure_msg::{Endpoint, Protocol};
@@ -35,8 +36,10 @@ pub(super) struct Decoded<'a> {
 /// A response is read in the light of its command.
 #[derive(Default)]
 pub(super) struct Decoder {
-    /// The last command, which the next response should answer.
-    asked: Asked,
+    /// That of the reader's last instruction.
+    instruction: Option<Secrecy>,
+    /// By slot: its last command, which its next response should answer.
+    asked: BTreeMap<u8, Asked>,
     was_class_cc: bool,
     /// By slot. A card that is not listed holds no secret output.
     outputs: BTreeMap<u8, SecretOutput>,
@@ -51,17 +54,11 @@ enum SecretOutput {
     Possible,
 }
 
-#[derive(Clone, Copy, Default)]
-enum Asked {
-    #[default]
-    Nothing,
-    Instruction(Secrecy),
-    Slot {
-        slot: u8,
-        sequence: u8,
-        kind: u8,
-        secrecy: Secrecy,
-    },
+#[derive(Clone, Copy)]
+struct Asked {
+    sequence: u8,
+    kind: u8,
+    secrecy: Secrecy,
 }
 
 /// Whether the data of a command and of its response may be recorded.
@@ -98,10 +95,13 @@ impl Decoder {
                 Some(Decoded { what, data: Some(data), ..Decoded::default() })
             }
             Endpoint::Command if class == class::CC => {
-                self.was_class_cc = true;
+                // A command that runs side by side is answered in its own class, whenever that comes.
+                self.was_class_cc |= code != SIDE_BY_SIDE;
                 self.ccid(endpoint, data)
             }
-            Endpoint::Response if self.was_class_cc => self.ccid(endpoint, data),
+            Endpoint::Response if self.was_class_cc || class == class::CC => {
+                self.ccid(endpoint, data)
+            }
             _ => None,
         };
         inner.unwrap_or_else(|| match endpoint {
@@ -136,17 +136,14 @@ impl Decoder {
             | (class::ECHO, _) => Harmless,
             _ => Secret,
         };
-        self.asked = Asked::Instruction(secrecy);
+        self.instruction = Some(secrecy);
         self.was_class_cc = false;
         let what = format!("{name} ({class:02X} {code:02X})");
         Decoded { what, data: secrecy.filter(data), ..Decoded::default() }
     }
 
     fn status<'a>(&self, code: u8, data: &'a [u8]) -> Decoded<'a> {
-        let data = match self.asked {
-            Asked::Instruction(secrecy) => secrecy.filter(data),
-            _ => None,
-        };
+        let data = self.instruction.unwrap_or(Secret).filter(data);
         Decoded {
             what: Status(code).to_string(),
             status: Some(format!("{code:02X}")),
@@ -191,27 +188,22 @@ impl Decoder {
                 }
             }
             // It asks for the next block of a response.
-            (kind::XFR_BLOCK, _) => match self.asked {
-                Asked::Slot { slot: asked, secrecy, .. } if asked == slot => secrecy,
-                _ => Secret,
-            },
+            (kind::XFR_BLOCK, _) => self.asked.get(&slot).map_or(Secret, |asked| asked.secrecy),
             (kind::POWER_ON | kind::POWER_OFF | kind::GET_SLOT_STATUS, _) => Harmless,
             _ => Secret,
         };
         if kind == kind::XFR_BLOCK && secrecy == Secret {
             self.outputs.entry(slot).or_insert(SecretOutput::Possible);
         }
-        self.asked = Asked::Slot { slot, sequence, kind, secrecy };
+        self.asked.insert(slot, Asked { sequence, kind, secrecy });
+        // A response that names no slot may now be to this command.
+        self.instruction = None;
         decoded.data = secrecy.filter(data);
     }
 
     fn slot_response<'a>(&mut self, response: &ccid::Message<'a>, decoded: &mut Decoded<'a>) {
-        let (kind, secrecy) = match self.asked {
-            Asked::Slot { slot, sequence, kind, secrecy }
-                if (slot, sequence) == (response.slot, response.sequence) =>
-            {
-                (Some(kind), secrecy)
-            }
+        let (kind, secrecy) = match self.asked.get(&response.slot) {
+            Some(asked) if asked.sequence == response.sequence => (Some(asked.kind), asked.secrecy),
             // A late or repeated response may be to any earlier command.
             _ => (None, Secret),
         };
