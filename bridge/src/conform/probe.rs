@@ -32,6 +32,8 @@ pub(super) const STUCK: &str = "the reader keeps an earlier sealed session, and 
 /// Why a check did not pass.
 pub(super) enum Stop {
     Skip(String),
+    /// The reader does not announce what the check is about.
+    NotAnnounced,
     /// The check's own rule does not hold.
     Differs(String),
     /// The reader differs from a rule of ours. That is a warning, whatever the check's standing.
@@ -328,6 +330,18 @@ impl<'a> Probe<'a> {
             return Err(unanswered(format!("the answer is a {form} {}", answer.status)));
         }
         Ok(answer)
+    }
+
+    /// Sends a sound frame, and does not wait for its answer.
+    pub(super) async fn send_ahead(&mut self, plain: &[u8]) -> Result {
+        let wire = self.seal(plain);
+        self.observe(Endpoint::Command, &wire, Some(plain));
+        self.send(&wire).await
+    }
+
+    /// The next response, whatever it answers. `None` is silence.
+    pub(super) async fn next_answer(&mut self, time: Duration) -> Result<Option<Answer>> {
+        self.response_within(time).await?.map(|response| self.read(&response)).transpose()
     }
 
     /// Sends bytes as they are. `None` is silence or a dropped connection.

@@ -111,6 +111,7 @@ async fn read(probe: &mut Probe<'_>, code: u8, data: &[u8]) -> Option<Vec<u8>> {
 
 fn unknown(stop: Stop) -> String {
     match stop {
+        Stop::NotAnnounced => "unknown".into(),
         Stop::Stuck => format!("unknown: {STUCK}"),
         Stop::Skip(why)
         | Stop::Differs(why)

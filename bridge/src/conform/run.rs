@@ -121,7 +121,7 @@ async fn run_checks(
         let name = |check: &Check| format!("{protocol}.{}", check.name).to_lowercase();
         let is_wanted = |check: &Check| {
             options.link.protocol.is_none_or(|only| only == protocol)
-                && (protocol == Protocol::Direct || !check.name.starts_with("event."))
+                && (protocol == Protocol::Direct || !check.is_for_direct_alone())
                 && (filters.is_empty() || filters.iter().any(|part| name(check).contains(part)))
         };
         let wanted: Vec<_> = checks::all().filter(|check| is_wanted(check)).collect();
@@ -147,12 +147,17 @@ async fn run_checks(
         for check in wanted {
             let start = Instant::now();
             let result = match &missing {
+                Some(_) if check.is_announced() => Err(Stop::NotAnnounced),
                 Some(cause) => Err(Stop::Skip(format!("no {protocol}: {cause}"))),
                 None if check.may_count_as_wrong_key() && !seen.may_send_wrong_keys => {
                     Err(Stop::Skip("the reader would lock itself".into()))
                 }
                 None => attempt(&mut probe, check, options).await,
             };
+            // Such a check is listed only if it was asked for by name.
+            if matches!(result, Err(Stop::NotAnnounced)) && filters.is_empty() {
+                continue;
+            }
             if matches!(result, Err(Stop::Seal(_))) && !is_diagnosed {
                 is_diagnosed = true;
                 diagnosis = diagnosis::diagnose(&mut probe).await;
@@ -193,6 +198,7 @@ fn judge(
     let (verdict, detail) = match result {
         Ok(()) => (Verdict::Pass, String::new()),
         Err(Stop::Stuck) => (Verdict::Skip, STUCK.into()),
+        Err(Stop::NotAnnounced) => (Verdict::Skip, "the reader does not announce it".into()),
         Err(Stop::Skip(detail)) => (Verdict::Skip, detail),
         Err(Stop::Differs(detail)) if !binds => (Verdict::Warn, detail),
         Err(Stop::Odd(detail)) => (Verdict::Warn, detail),

@@ -8,6 +8,7 @@ use secure_msg::direct::Status;
 use secure_msg::mistakes::{Flaw, MISTAKES, Mistake, Sealer};
 use secure_msg::{Endpoint, Key, KeyIndex, Protocol};
 
+use super::side_by_side_bugs::{SideBySideBug, SideBySideSpoiler};
 use crate::Error;
 
 /// A fault of the firmware. Parse one from its name.
@@ -30,9 +31,10 @@ enum Kind {
     AcceptsReflection,
     PlainEvents,
     WrongSequence,
+    SideBySide(SideBySideBug),
 }
 
-const BEHAVIOURS: [(&str, &str, Kind); 13] = [
+const BEHAVIOURS: [(&str, &str, Kind); 17] = [
     ("any-key", "it does not check the host's answer", Kind::AnyKey),
     ("wrong-proof", "its proof of the key is wrong", Kind::WrongProof),
     ("fixed-nonce", "its challenge is always the same", Kind::FixedNonce),
@@ -46,6 +48,26 @@ const BEHAVIOURS: [(&str, &str, Kind); 13] = [
     ("accepts-reflection", "it takes a Direct response for a command", Kind::AcceptsReflection),
     ("plain-events", "it does not seal events", Kind::PlainEvents),
     ("wrong-sequence", "it drops the top bit of CCID's sequence number", Kind::WrongSequence),
+    (
+        "no-sequence",
+        "side by side, it answers with the sequence number 0",
+        Kind::SideBySide(SideBySideBug::NoSequence),
+    ),
+    (
+        "deaf-while-busy",
+        "it answers nothing else while a slot works",
+        Kind::SideBySide(SideBySideBug::DeafWhileBusy),
+    ),
+    (
+        "takes-busy-slot",
+        "it says that it has run a second command for a slot that works",
+        Kind::SideBySide(SideBySideBug::TakesBusySlot),
+    ),
+    (
+        "no-signs-of-life",
+        "side by side, it never asks for more time",
+        Kind::SideBySide(SideBySideBug::NoSignsOfLife),
+    ),
 ];
 
 impl Bug {
@@ -84,6 +106,7 @@ pub(super) struct BuggyAuthenticator {
     sealer: Option<Sealer>,
     /// The chains as they were before the last command, or at the end of the last session.
     earlier: Option<Sealer>,
+    side_by_side: SideBySideSpoiler,
 }
 
 impl BuggyAuthenticator {
@@ -96,6 +119,7 @@ impl BuggyAuthenticator {
             access: None,
             sealer: None,
             earlier: None,
+            side_by_side: SideBySideSpoiler::default(),
         }
     }
 
@@ -140,12 +164,18 @@ impl Authenticator for BuggyAuthenticator {
             // Without its two top bits, the PCB is that of a command.
             plain[0] &= 0x3F;
         }
+        self.side_by_side.handle_command(self.protocol, &plain);
         Ok(plain)
     }
 
     fn emit(&mut self, endpoint: Endpoint, mut plain: Vec<u8>) -> Option<Vec<u8>> {
         if (self.bug, self.protocol) == (Kind::WrongSequence, Protocol::Ccid) {
             plain[6] &= 0x7F;
+        }
+        if let (Kind::SideBySide(bug), Protocol::Direct, Endpoint::Response) =
+            (self.bug, self.protocol, endpoint)
+        {
+            plain = self.side_by_side.spoil(bug, plain)?;
         }
         let stays_plain = (self.bug, endpoint) == (Kind::PlainEvents, Endpoint::Event);
         match &mut self.sealer {
@@ -197,6 +227,7 @@ impl Authenticator for BuggyAuthenticator {
 
     fn forget(&mut self) {
         let sealer = self.sealer.take();
+        self.side_by_side = SideBySideSpoiler::default();
         self.earlier = if self.bug == Kind::OldSession { sealer } else { None };
         if self.bug != Kind::ReusedChallenge {
             self.challenge = None;

@@ -7,6 +7,7 @@ mod bugs;
 mod control;
 mod output;
 mod quirks;
+mod side_by_side_bugs;
 mod spoiler;
 
 use std::sync::{Arc, Mutex};

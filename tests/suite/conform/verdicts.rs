@@ -29,6 +29,20 @@ async fn the_stock_firmware_skips_class_cc_and_passes_the_rest() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn only_a_reader_that_announces_commands_side_by_side_is_checked_for_them() {
+    for (habits, checks) in [(vec![], 4), (vec!["one-at-a-time".parse().unwrap()], 0)] {
+        let mut config = Config::with_cards(["empty", "echo", "tls-se"]).unwrap();
+        config.habits = habits;
+        let simulator = Simulator::start(config).await.unwrap();
+        let found = conform::run(&simulator, &keyed(), &[], |_| ()).await.unwrap();
+        let passed = with_verdict(&found, Verdict::Pass);
+        assert_eq!(passed.len(), found.len());
+        assert_eq!(passed.iter().filter(|name| name.contains("side-by-side")).count(), checks);
+        assert_eq!(simulator.powered().await, [false; 3]);
+    }
+}
+
+#[tokio::test(start_paused = true)]
 async fn every_bug_is_caught_by_the_check_meant_for_it() {
     let meant = [
         ("nist-cmac", "direct.chain.first"),
@@ -51,6 +65,10 @@ async fn every_bug_is_caught_by_the_check_meant_for_it() {
         ("accepts-reflection", "direct.order.reflection"),
         ("plain-events", "direct.event.first"),
         ("wrong-sequence", "ccid.slot.sequence"),
+        ("no-sequence", "direct.side-by-side.answers"),
+        ("deaf-while-busy", "direct.side-by-side.independent"),
+        ("takes-busy-slot", "direct.side-by-side.busy-slot"),
+        ("no-signs-of-life", "direct.side-by-side.signs-of-life"),
     ];
     assert!(Bug::all().iter().map(|bug| bug.0).eq(meant.map(|pair| pair.0)));
     for (bug, check) in meant {

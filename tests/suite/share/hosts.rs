@@ -193,7 +193,8 @@ fn conform_passes_and_each_host_gets_a_log_line() {
     let mut shared = Shared::start(cardbridge("--reader sim:echo share"));
     run(shared.host("apdu 80010000 80010000")).ok();
     assert_has(shared.process.err.line_with("host peer=127.0.0.1"), "apdus=2");
-    assert_has(run(shared.host("conform")).ok(), " 0 warn, 0 fail, 0 skip");
+    // Three checks need the reader's own slow APDU, which is not passed on.
+    assert_has(run(shared.host("conform")).ok(), " 0 warn, 0 fail, 3 skip");
     let mut wrong = shared.host("info");
     wrong.env("CARDBRIDGE_KEY", ZERO_KEY);
     run(wrong).fails(3, "refused the user key");

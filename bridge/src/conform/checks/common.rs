@@ -18,6 +18,16 @@ pub(crate) struct Check {
 }
 
 impl Check {
+    /// Whether the rule is about something that CCID lacks.
+    pub(crate) fn is_for_direct_alone(&self) -> bool {
+        self.name.starts_with("event.") || self.is_announced()
+    }
+
+    /// Whether the rule binds only a reader that announces it.
+    pub(crate) fn is_announced(&self) -> bool {
+        self.name.starts_with("side-by-side.")
+    }
+
     /// A reader may count an authentication that is left unfinished as a wrong key too.
     pub(crate) fn may_count_as_wrong_key(&self) -> bool {
         self.name.starts_with("auth.") && !["auth.proof", "auth.old-keys"].contains(&self.name)

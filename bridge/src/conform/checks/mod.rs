@@ -16,10 +16,17 @@ mod authentication;
 mod chains;
 pub(super) mod common;
 mod instructions;
+mod side_by_side;
 mod tampering;
 
 pub(super) fn all() -> impl Iterator<Item = &'static common::Check> {
-    [authentication::CHECKS, chains::CHECKS, tampering::CHECKS, instructions::CHECKS]
-        .into_iter()
-        .flatten()
+    [
+        authentication::CHECKS,
+        chains::CHECKS,
+        tampering::CHECKS,
+        instructions::CHECKS,
+        side_by_side::CHECKS,
+    ]
+    .into_iter()
+    .flatten()
 }
