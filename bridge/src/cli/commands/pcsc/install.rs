@@ -15,6 +15,8 @@ use crate::io::output::{done, note};
 const LIBRARY: &str = "libcardbridge_ifd.so";
 /// pcscd adds the numbers of reader and slot, and takes 128 bytes in all.
 const MAX_NAME: usize = 100;
+/// pcscd has room for so many, of all its readers together.
+const MAX_SLOTS: usize = 16;
 const ENTRY_PREFIX: &str = "cardbridge-";
 
 #[derive(clap::Args)]
@@ -52,7 +54,14 @@ pub(super) async fn run(context: &Context, arguments: &Arguments) -> Result<()> 
     let library = for_pcscd(&arguments.library_dir.join(LIBRARY))?;
     let reader =
         context.open_with(&context.selector()?, context.options()?.reconnect(true)).await?;
-    let slots = chosen_slots(context, &reader).await?;
+    let mut slots = chosen_slots(context, &reader).await?;
+    if slots.len() > MAX_SLOTS {
+        note(format_args!(
+            "warning: pcscd takes {MAX_SLOTS} slots, so it gets the first of these {}",
+            slots.len()
+        ));
+        slots.truncate(MAX_SLOTS);
+    }
     let name =
         arguments.name.clone().or(reader.identity().await?.product).unwrap_or("cardbridge".into());
     let is_safe =
