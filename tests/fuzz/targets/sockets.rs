@@ -109,7 +109,21 @@ pub(super) async fn usbip(input: &[u8]) {
         [&header.map(u32::to_be_bytes).concat(), &setup[..], data].concat()
     };
     End::connect(port.address()).await.play(input, request).await;
-    open(&simulator).await;
+    open_once_free(&simulator).await;
+}
+
+/// The reader has yet to see that the last host's socket has closed. The ticks keep the virtual clock
+/// from jumping to the opening's deadline meanwhile.
+async fn open_once_free(simulator: &Simulator) {
+    let ticks = async {
+        loop {
+            tokio::time::sleep(std::time::Duration::from_millis(1)).await;
+        }
+    };
+    tokio::select! {
+        _ = open(simulator) => {}
+        () = ticks => {}
+    }
 }
 
 /// A packet of the byte stream, with a sound length and checksum around any bytes.
@@ -139,7 +153,7 @@ pub(super) async fn stream(input: &[u8]) {
         let simulator = open_simulator("echo").await;
         let port = ports::tcp(&simulator, "0").await.unwrap();
         End::connect(port.address()).await.play(input, packet).await;
-        return drop(open(&simulator).await);
+        return open_once_free(&simulator).await;
     }
     let (listener, address) = listen().await;
     let host = tokio::spawn(async move {

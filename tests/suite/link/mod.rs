@@ -6,3 +6,6 @@ mod habits;
 mod hostile_line;
 mod round_trips;
 mod rules;
+mod side_by_side;
+#[cfg(target_os = "linux")]
+mod with_releases;

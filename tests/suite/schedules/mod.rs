@@ -13,18 +13,25 @@ use crate::support::seeds::{self, for_each_seed};
 
 #[test]
 fn apdus_with_and_without_scp03_keep_the_rules() {
-    for_each_seed(600, async |seed| plain::schedule(seed, Way::Direct).await);
+    for_each_seed(600, async |seed| _ = plain::schedule(seed, Way::Direct).await);
 }
 
 #[test]
 fn apdus_through_a_shared_reader_keep_the_rules() {
-    for_each_seed(200, async |seed| plain::schedule(seed, Way::Share).await);
+    for_each_seed(200, async |seed| _ = plain::schedule(seed, Way::Share).await);
 }
 
 #[cfg(unix)]
 #[test]
 fn apdus_through_the_driver_keep_the_rules() {
-    for_each_seed(200, async |seed| plain::schedule(seed, Way::Driver).await);
+    for_each_seed(200, async |seed| _ = plain::schedule(seed, Way::Driver).await);
+}
+
+#[test]
+fn the_schedules_do_put_several_commands_in_flight() {
+    for way in [Way::Direct, Way::Share] {
+        assert!((0..100).any(|seed| paused(plain::schedule(seed, way)) >= 3));
+    }
 }
 
 #[test]

@@ -20,7 +20,7 @@ const APPLICATION_DATA: u8 = 23;
 type Sent = RefCell<Vec<Vec<u8>>>;
 
 pub(super) async fn schedule(seed: u64, way: Way) {
-    let (world, mut dice) = World::new(seed, ["tls-se", "tls-se,scp03"], Naming::Alike).await;
+    let (world, mut dice) = World::new(seed, 2, ["tls-se", "tls-se,scp03"], Naming::Alike).await;
     let route = Route::open(&world, way, &mut dice).await;
     let readers = [route.reader(0).clone()];
     let sent = Sent::default();

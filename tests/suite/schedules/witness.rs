@@ -7,6 +7,7 @@ use std::time::Duration;
 use device_sim::{Card, Slot};
 use secure_msg::apdu::{Command, Response};
 use secure_msg::atr::Atr;
+use tokio::time::Instant;
 
 use crate::support::cards::built_in;
 
@@ -23,6 +24,9 @@ pub(super) struct Record {
     pub(super) apdus: Vec<(Vec<u8>, Stint)>,
     /// The stints that have had an APDU and have not ended.
     pub(super) in_use: BTreeSet<Stint>,
+    pub(super) most_at_work: usize,
+    /// By card.
+    works_until: BTreeMap<u32, Instant>,
     cards: u32,
 }
 
@@ -91,6 +95,10 @@ impl Card for Witness {
         let mut record = self.record.lock().unwrap();
         record.apdus.push(([&command.header, command.data].concat(), self.stint));
         record.in_use.insert(self.stint);
+        let now = Instant::now();
+        record.works_until.insert(self.stint.card, now + self.pace);
+        let at_work = record.works_until.values().filter(|&&end| end > now).count();
+        record.most_at_work = record.most_at_work.max(at_work);
         self.card.process(command)
     }
 

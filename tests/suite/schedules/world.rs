@@ -15,7 +15,6 @@ use crate::support::keyed;
 pub(super) const MAX_FAULTS: usize = 4;
 /// The faults, and one on the path to a shared reader.
 pub(super) const MAX_SETBACKS: usize = MAX_FAULTS + 1;
-pub(super) const SLOTS: u8 = 2;
 /// Longer than any back-off and any keep-alive.
 pub(super) const SETTLING_TIME: Duration = Duration::from_secs(30);
 
@@ -47,6 +46,7 @@ pub(super) struct World {
     pub(super) record: Arc<Mutex<Record>>,
     pub(super) secure: Option<ChannelOptions>,
     pub(super) faults: Vec<String>,
+    pub(super) slots: u8,
     simulator: Simulator,
     options: Options,
     card: &'static str,
@@ -55,10 +55,15 @@ pub(super) struct World {
 
 impl World {
     /// `cards` are the descriptions without and with SCP03.
-    pub(super) async fn new(seed: u64, cards: [&'static str; 2], naming: Naming) -> (Self, Dice) {
+    pub(super) async fn new(
+        seed: u64,
+        slots: u8,
+        cards: [&'static str; 2],
+        naming: Naming,
+    ) -> (Self, Dice) {
         let mut dice = Dice(seed.wrapping_mul(0x9E37_79B9_7F4A_7C15));
         let (record, mut config, kind) = (Arc::default(), Config::default(), dice.below(2));
-        config.slots = (0..SLOTS)
+        config.slots = (0..slots)
             .map(|_| Witness::slot(cards[kind], naming, dice.pause() / 4, &record))
             .collect();
         config.auto_power = dice.below(2) == 0;
@@ -71,8 +76,14 @@ impl World {
             options = options.protocol(Protocol::Ccid);
         }
         let secure = (kind == 1).then(|| ChannelOptions::new(KeySet::factory()));
+        if seed % 5 == 4 {
+            config.habits.push("one-at-a-time".parse().unwrap());
+        }
         let simulator = Simulator::start(config).await.unwrap();
-        (Self { record, secure, faults, simulator, options, card: cards[kind], naming }, dice)
+        (
+            Self { record, secure, faults, slots, simulator, options, card: cards[kind], naming },
+            dice,
+        )
     }
 
     pub(super) async fn open(&self) -> Reader {
@@ -83,7 +94,7 @@ impl World {
     pub(super) async fn meddle(&self, mut dice: Dice) {
         for _ in 0..dice.below(5) {
             sleep(dice.pause()).await;
-            let slot = dice.below(SLOTS.into()) as u8;
+            let slot = dice.below(self.slots.into()) as u8;
             match dice.below(5) {
                 0 => self.simulator.restart().await,
                 1 => {

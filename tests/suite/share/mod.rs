@@ -1,3 +1,4 @@
 //! `share`.
 
 mod hosts;
+mod network;

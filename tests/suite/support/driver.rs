@@ -41,7 +41,7 @@ impl DriverSlot {
                     return Ok((header, data.to_vec()));
                 }
                 Some((header, _)) if header.kind == reply::WAIT => {}
-                Some((header, _)) => return Err(ErrorKind::Card.with(format!("{header:02X?}"))),
+                Some((header, _)) => return Err(ErrorKind::Io.with(format!("{header:02X?}"))),
                 None => {
                     let count = self.socket.read(self.decoder.read_buffer()).await.unwrap();
                     self.decoder.handle_read(count).unwrap();

@@ -27,6 +27,10 @@ struct Weather {
     /// The writes, counted over both directions, that do not arrive as they are.
     mishaps: Vec<(u32, Mishap)>,
     writes: u32,
+    stalls_until: Option<Instant>,
+    connections: u32,
+    /// The connections up to this one carry nothing any more, not even their end.
+    last_dead: u32,
 }
 
 #[derive(Debug, Clone, Copy)]
@@ -48,22 +52,52 @@ impl Path {
         self.weather.lock().unwrap().mishaps.push((nth_write, mishap));
     }
 
-    async fn carry(self, mut from: impl AsyncRead + Unpin, mut to: impl AsyncWrite + Unpin) {
+    /// Nothing arrives for this long, and then all of it does.
+    pub(crate) fn stall(&self, time: Duration) {
+        self.weather.lock().unwrap().stalls_until = Some(Instant::now() + time);
+    }
+
+    /// The open connections fall silent for good, as when a router forgets them. New ones work.
+    pub(crate) fn forget_connections(&self) {
+        let mut weather = self.weather.lock().unwrap();
+        weather.last_dead = weather.connections;
+    }
+
+    async fn arrival(&self, connection: u32, sent_for: Instant) {
+        loop {
+            let stall_end = self.weather.lock().unwrap().stalls_until;
+            let due = stall_end.map_or(sent_for, |end| end.max(sent_for));
+            if due <= Instant::now() {
+                break;
+            }
+            sleep_until(due).await;
+        }
+        if connection <= self.weather.lock().unwrap().last_dead {
+            std::future::pending().await
+        }
+    }
+
+    async fn carry(
+        self,
+        connection: u32,
+        mut from: impl AsyncRead + Unpin,
+        mut to: impl AsyncWrite + Unpin,
+    ) {
         let (sender, mut on_the_way) = mpsc::unbounded_channel();
+        let this = self.clone();
         let take = async move {
             let mut bytes = vec![0; BUFFER];
             while let Ok(count @ 1..) = from.read(&mut bytes).await {
-                let Some(packet) = self.pass(bytes[..count].to_vec()) else { break };
+                let Some(packet) = this.pass(bytes[..count].to_vec()) else { break };
                 let _ = sender.send(packet);
             }
         };
         let deliver = async {
             while let Some((due, bytes)) = on_the_way.recv().await {
-                if due > Instant::now() {
-                    sleep_until(due).await;
-                }
+                self.arrival(connection, due).await;
                 let _ = to.write_all(&bytes).await;
             }
+            self.arrival(connection, Instant::now()).await;
             let _ = to.shutdown().await;
         };
         tokio::join!(take, deliver);
@@ -88,12 +122,17 @@ impl Path {
 #[async_trait]
 impl Connector for Path {
     async fn connect(&self) -> Result<Box<dyn Transport>> {
+        let connection = {
+            let mut weather = self.weather.lock().unwrap();
+            weather.connections += 1;
+            weather.connections
+        };
         let (host, near_end) = tokio::io::duplex(BUFFER);
         let (far_end, reader) = tokio::io::duplex(BUFFER);
         let (from_host, to_host) = tokio::io::split(near_end);
         let (from_reader, to_reader) = tokio::io::split(far_end);
-        tokio::spawn(self.clone().carry(from_host, to_reader));
-        tokio::spawn(self.clone().carry(from_reader, to_host));
+        tokio::spawn(self.clone().carry(connection, from_host, to_reader));
+        tokio::spawn(self.clone().carry(connection, from_reader, to_host));
         tokio::spawn(self.share.serve_stream(reader, "192.0.2.1:9".parse().unwrap()));
         Ok(Box::new(HostEnd { stream: host, decoder: Decoder::default() }))
     }
@@ -107,7 +146,9 @@ struct HostEnd {
 #[async_trait]
 impl Transport for HostEnd {
     fn capabilities(&self) -> Capabilities {
-        Capabilities::default()
+        let mut capabilities = Capabilities::default();
+        capabilities.may_stall = true;
+        capabilities
     }
 
     async fn write(&mut self, protocol: Protocol, frame: &[u8]) -> Result<()> {
