@@ -1,6 +1,7 @@
 //! Each figure beside its baseline, from one run. `tests/bench` builds and runs this.
 
 mod counts;
+mod rack;
 mod relay;
 mod scale;
 mod smarttp;
@@ -15,7 +16,7 @@ use cardbridge::{Options, Reader};
 
 fn main() {
     let asked: Vec<_> = std::env::args().skip(1).filter(|word| !word.starts_with('-')).collect();
-    let parts: [(&str, fn()); 18] = [
+    let parts: [(&str, fn()); 19] = [
         ("commands", counts::commands_per_handshake),
         ("apdus", counts::apdus_per_kibibyte),
         ("smarttp", smarttp::apdus_per_kibibyte),
@@ -32,6 +33,7 @@ fn main() {
         ("memory", scale::waiting_clients),
         ("growth", scale::scripts_and_transfers),
         ("readers", scale::many_readers),
+        ("rack", rack::cards_on_one_link),
         ("pcscd", speed::through_pcscd),
         ("soak", soak::run),
     ];
