@@ -87,8 +87,107 @@ fn a_semicolon_starts_a_comment_in_a_script_that_is_not_apdutools() {
     ] {
         assert_echoes(&script, &["AA", "BB"]);
     }
-    // Joined, these two would be one valid APDU.
-    assert_echoes("0x80 0x01 0x00 0x00 0x04\n0x80 0x01 0x00 0x00 0x04 ; next", &["", ""]);
+    // The last line has no `;`, so these cannot be apdutool's.
+    assert_echoes(&format!("{HEADER}\n{HEADER} ; next\n{BB}"), &["", "", "BB"]);
+    assert_echoes(&format!("{AA}\n; {AA}\n{BB} ; 8001000001CC"), &["AA", "BB"]);
+    assert_echoes(&format!("{AA} ; one\n80 01 00 00 01 10 00 ; two"), &["AA", "10"]);
+}
+
+/// Each is an APDU. Joined they are one too, which echoes `80E40000`.
+const HEADER: &str = "0x80 0x01 0x00 0x00 0x04";
+const DATA: &str = "0x80 0xE4 0x00 0x00 0x7F";
+
+#[track_caller]
+fn assert_refused(script: &str, message: &str) {
+    let finished = on_echo_card(script);
+    assert_eq!((finished.code, &*finished.out), (2, ""), "{script}");
+    assert!(finished.err.contains(message), "{script}\n{}", finished.err);
+}
+
+#[test]
+fn a_script_that_each_dialect_reads_differently_is_refused() {
+    for script in [
+        format!("{HEADER}\n{DATA}; install\n"),
+        format!("{HEADER}\n{HEADER} ; next"),
+        format!("{HEADER}\n{DATA}\n;"),
+        format!("{HEADER}\n{DATA}; 90 00\n{AA}; 8001000001BB"),
+        format!("0x80 0x01 0x00 0x00 0x05\n{DATA}; without Le"),
+        format!("{AA}; 128 1 0 0 4\n{DATA}; install"),
+    ] {
+        assert_refused(&script, "line 1: an APDU here may end with its line or run to a ;");
+    }
+    assert_refused(&format!("{AA}\n; {BB};"), "line 2: an APDU here may end");
+    // The cures that the message names.
+    assert_echoes(&format!("powerup;\n{HEADER}\n{DATA}; install"), &["80E40000"]);
+    assert_echoes(&format!("{HEADER}\n{HEADER} # next"), &["", ""]);
+    // One reading only.
+    assert_echoes(&format!("{HEADER}\n{DATA};"), &["80E40000"]);
+    assert_echoes("0x80 0x01 0x00 0x00 0x01\n0xAA 0x7F; install", &["AA"]);
+}
+
+#[test]
+fn a_remark_after_a_semicolon_is_passed_over() {
+    for start in ["powerup;\n", "\n"] {
+        for remark in [
+            "90 00",
+            "9000",
+            "90 00;",
+            "0x90 0x00",
+            "0xAA 0x90 0x00",
+            "0x90 0x00 expected",
+            "01 02 03 04 05 90 00",
+            "/* c */ 90 00",
+            "; 90 00",
+            "1",
+            "0xAA",
+            "2024-01-15",
+            "select the applet;",
+        ] {
+            assert_echoes(&format!("{start}{AA}; {remark}\n{BB};\n"), &["AA", "BB"]);
+        }
+    }
+}
+
+#[test]
+fn code_after_a_semicolon_is_sent_if_it_can_be_no_remark() {
+    for start in ["powerup;\n", "\n"] {
+        for code in [
+            "128 1 0 0 1\n0xBB 0x7F;".into(),
+            "128 1 0 0 1 187 127;".into(),
+            "0x80 0x01\n0x00 0x00 0x01 0xBB 0x7F;".into(),
+            format!("echo \"#2, see a//b\"; {BB};"),
+        ] {
+            assert_echoes(&format!("{start}{AA}; {code}"), &["AA", "BB"]);
+        }
+    }
+}
+
+#[test]
+fn what_may_be_a_remark_or_code_is_refused() {
+    for start in ["powerup;\n", "\n"] {
+        for numbers in [
+            format!("128 1 0 0 4\n{DATA};\n"),
+            format!("128 /* CLA */ 1 0 0 4\n{DATA};"),
+            format!("128 1 0 0 9\n{DATA};"),
+            format!("0x80 0x01 0x00\n0x00 0x09 {DATA};"),
+            format!("128 1 0\n0x00 0x09 {DATA};"),
+            // Joined, these have an Lc of 3, and that much data.
+            "90 00\n0x80 0x01 0x03 0x00 0x01 0xBB 0x7F;".into(),
+            format!("8001000001BB\n{BB};"),
+            format!("/* c */ 8001000001BB\n{BB};"),
+            format!("80 01 \\\n00 00 01 BB\n{BB};"),
+            "8001000001BB;".into(),
+        ] {
+            let message = "line 2: the numbers after the ; may be a note or start an APDU";
+            assert_refused(&format!("{start}{AA}; {numbers}"), message);
+        }
+        assert_refused(&format!("{start}{AA}; 0x80 INS 0 0 4\n{DATA};"), "line 2: value 2");
+        for between in ["", "/* c */", "90 00", "next"] {
+            let message = "line 2: a statement follows a remark or a spare ;";
+            assert_refused(&format!("{start}{AA}; {between}; {BB};\n"), message);
+        }
+    }
+    assert_refused(&format!("powerup;\n{AA}; 8001000001BB\n"), "line 2: the numbers after");
 }
 
 #[test]

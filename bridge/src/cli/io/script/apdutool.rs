@@ -7,6 +7,7 @@ use secure_msg::apdu::Command;
 use secure_msg::hex;
 
 use super::scanner::{Clause, End, Scanner, append, first_word};
+use super::sequel::{self, Sequel};
 use super::statement::{Mistake, Numbered, Statement};
 use super::{lines, numbers};
 use crate::io::input::Bytes;
@@ -18,16 +19,9 @@ pub(super) enum Evidence {
     Command,
     /// Only the `;` after its APDUs says so. A bare number may then be hex.
     Semicolons,
-}
-
-/// What stands after a `;` on its line.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Sequel {
-    Nothing,
-    Prose,
-    /// Numbers without `0x`, which may be an APDU, or a note such as `90 00`.
-    BareNumbers,
-    Code,
+    /// It is not known. The script is read on trial, to see whether it has such a reading at all, so
+    /// a doubt is no mistake. Nothing that is read in this way is sent.
+    Trial,
 }
 
 pub(super) fn is_command(word: &str) -> bool {
@@ -79,7 +73,7 @@ pub(super) fn check_for_late_semicolon(
 
 /// Fails if code follows a `;` that starts a line while a statement is open.
 fn check_leading_semicolon(scanner: &Scanner<'_>, empty: &Clause) -> Result<(), Mistake> {
-    if Sequel::of(scanner.rest_of_line()) != Sequel::Code {
+    if !Sequel::of(scanner).has_code() {
         return Ok(());
     }
     let cause = "this ; may end the statement above it or start a comment: move it up, or use //";
@@ -89,13 +83,63 @@ fn check_leading_semicolon(scanner: &Scanner<'_>, empty: &Clause) -> Result<(), 
 /// Leaves the scanner at the next code after a `;`.
 fn pass_sequel(scanner: &mut Scanner<'_>, evidence: Evidence) -> Result<(), Mistake> {
     scanner.skip_semicolons();
-    match Sequel::of(scanner.rest_of_line()) {
+    match Sequel::of(scanner) {
         Sequel::Nothing | Sequel::Code => Ok(()),
-        Sequel::BareNumbers if evidence == Evidence::Command => Ok(()),
+        Sequel::Numbers => pass_note(scanner, evidence),
         // A macro's name looks like prose.
         Sequel::Prose if scanner.has_macros => Ok(()),
-        Sequel::BareNumbers | Sequel::Prose => scanner.skip_remark(),
+        Sequel::HiddenCode if evidence != Evidence::Trial => Err(Mistake::new(
+            scanner.line(),
+            "a statement follows a remark or a spare ; and may be commented out: give it a line of \
+             its own, or put // before it",
+        )),
+        Sequel::Prose | Sequel::HiddenCode => scanner.skip_remark(),
     }
+}
+
+/// Passes the numbers after a `;` if they are a note, and stays before them if they start an APDU.
+fn pass_note(scanner: &mut Scanner<'_>, evidence: Evidence) -> Result<(), Mistake> {
+    let mut ahead = scanner.clone();
+    let Some(first) = ahead.next_clause()? else { return Ok(()) };
+    let own = numbers::parse(&first.text);
+    if scanner.has_macros && own.is_err() && !sequel::ends_with_status(&first.text) {
+        return Ok(());
+    }
+    let mut below = ahead.clone();
+    let joined = numbers_to_semicolon(&mut ahead, &first, Evidence::Command, numbers::MAX_LEN);
+    let looks_like_code =
+        numbers::starts_with_0x(&first.text) && !sequel::ends_with_status(&first.text);
+    let is_iso = |bytes: &[u8]| Command::parse(bytes).is_ok();
+    let is_doubtful = match (own, joined) {
+        (Ok(own), Ok(all)) if numbers::is_whole(&all) || (looks_like_code && is_iso(&all)) => {
+            let rest = &all[own.len()..];
+            let is_line_below_apdu =
+                below.next_clause()?.is_some_and(|next| sequel::is_hex_apdu(&next.text));
+            let may_be_note = rest.is_empty()
+                || numbers::is_whole(rest)
+                || (!looks_like_code && (is_iso(rest) || is_line_below_apdu));
+            if !may_be_note || evidence == Evidence::Trial {
+                return Ok(());
+            }
+            true
+        }
+        // With a wrong Lc, a header that was taken for a note would leave its data as a command.
+        _ if sequel::is_hex_apdu(&first.text) || sequel::starts_with_header(&first.text) => true,
+        // So would a part of a header, unless an APDU stands below it in full.
+        (Ok(own), Ok(all)) if first.end == End::Line => {
+            let is_decimal = own.len() > 1 && hex::parse(&first.text).is_err();
+            (looks_like_code || is_decimal) && !numbers::is_whole(&all[own.len()..])
+        }
+        _ => false,
+    };
+    if is_doubtful && evidence != Evidence::Trial {
+        return Err(Mistake::new(
+            first.line,
+            "the numbers after the ; may be a note or start an APDU: put // before a note, and an \
+             APDU on a line of its own",
+        ));
+    }
+    scanner.skip_remark()
 }
 
 fn apdu(scanner: &mut Scanner<'_>, first: Clause, evidence: Evidence) -> Result<Bytes, Mistake> {
@@ -110,13 +154,17 @@ fn apdu(scanner: &mut Scanner<'_>, first: Clause, evidence: Evidence) -> Result<
     let may_be_hex = first.end == End::Semicolon || !starts_with_0x;
     let as_hex = hex::parse(&first.text).ok().filter(|bytes| may_be_hex && bytes.len() >= 4);
     let is_all_0x = first.text.split_whitespace().all(numbers::starts_with_0x);
+    let is_trial = evidence == Evidence::Trial;
     match (as_numbers, as_hex) {
         (Ok(bytes), _) if is_all_0x && first.end == End::Semicolon => Ok(numbers::into_apdu(bytes)),
-        (Ok(bytes), Some(hex)) if numbers::is_whole(&bytes) && bytes != hex => Err(Mistake::new(
-            line,
-            "a number without 0x is decimal to apdutool, and may be meant as hex: write 0x before each",
-        )),
-        (Ok(bytes), _) if numbers::is_whole(&bytes) => {
+        (_, Some(hex)) if is_trial && first.end == End::Semicolon => Ok(hex),
+        (Ok(bytes), Some(hex)) if numbers::is_whole(&bytes) && bytes != hex && !is_trial => {
+            let cause = "a number without 0x is decimal to apdutool, and may be meant as hex: \
+                         write 0x before each";
+            Err(Mistake::new(line, cause))
+        }
+        // After `powerup;` an APDU in `0x` numbers may lack its Le, so a trial allows for that.
+        (Ok(bytes), _) if numbers::is_whole(&bytes) || (is_trial && starts_with_0x) => {
             *scanner = ahead;
             Ok(numbers::into_apdu(bytes))
         }
@@ -161,36 +209,5 @@ fn count_bytes(clause: &Clause, before: usize) -> Result<usize, Mistake> {
     match numbers::parse(&clause.text) {
         Ok(bytes) => Ok(before + bytes.len()),
         Err(place) => Err(Mistake::new(clause.line, format_args!("value {place} is not a byte"))),
-    }
-}
-
-impl Sequel {
-    pub(super) fn of(text: &str) -> Self {
-        let uncommented = text.split('#').next().unwrap_or(text);
-        let uncommented = uncommented.split("//").next().unwrap_or(text).trim();
-        if uncommented.is_empty() {
-            return Self::Nothing;
-        }
-        let code = uncommented.split("/*").next().unwrap_or(text).trim_end();
-        if code.is_empty() || code.ends_with(';') || code.split(';').any(starts_statement) {
-            return Self::Code;
-        }
-        let first = code.split(';').next().unwrap_or(code);
-        let is_hex_apdu = hex::parse(first).is_ok_and(|bytes| Command::parse(&bytes).is_ok());
-        if is_hex_apdu || numbers::parse(first).is_ok() { Self::BareNumbers } else { Self::Prose }
-    }
-}
-
-fn starts_statement(text: &str) -> bool {
-    let is_0x_byte = |word| numbers::starts_with_0x(word) && numbers::byte(word).is_some();
-    let mut words = text.split_whitespace();
-    match (words.next(), words.next()) {
-        (Some(first), _) if is_0x_byte(first) => true,
-        // An APDU's first value may be decimal or mistyped.
-        (Some(first), Some(second)) if is_0x_byte(second) => {
-            first == "send" || first.contains(|letter: char| letter.is_ascii_digit())
-        }
-        (Some(only), None) => ["powerup", "powerdown"].contains(&&*first_word(only)),
-        _ => false,
     }
 }

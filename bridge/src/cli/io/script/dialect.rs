@@ -5,10 +5,12 @@
 use secure_msg::apdu::Command;
 use secure_msg::hex;
 
-use super::apdutool::{self, Evidence, Sequel};
+use super::apdutool::{self, Evidence};
 use super::scanner::{Clause, End, Scanner, first_word};
+use super::sequel::Sequel;
 use super::statement::{Mistake, Numbered, Statement};
 use super::{lines, numbers};
+use crate::io::input::Bytes;
 
 #[derive(Clone, Copy)]
 pub(super) enum Dialect {
@@ -17,20 +19,34 @@ pub(super) enum Dialect {
 }
 
 impl Dialect {
-    pub(super) fn of(text: &str) -> Self {
+    /// Fails if nothing tells the dialects apart, and they would send different bytes.
+    pub(super) fn of(text: &str, is_raw: bool) -> Result<Self, Mistake> {
         if !text.contains(';') {
-            return Self::Lines;
+            return Ok(Self::Lines);
         }
         let signs = Signs::of(text);
         let by_semicolons = Self::Apdutool(Evidence::Semicolons);
         if signs.has_command {
-            return Self::Apdutool(Evidence::Command);
+            return Ok(Self::Apdutool(Evidence::Command));
         }
-        let may_be_either = signs.has_final_semicolon || signs.has_lone_semicolon;
-        if signs.rule_out_lines() || (may_be_either && by_semicolons.reads(text)) {
-            return by_semicolons;
+        if signs.rule_out_lines() {
+            return Ok(by_semicolons);
         }
-        Self::Lines
+        let on_trial = Self::Apdutool(Evidence::Trial);
+        if !signs.has_semicolon_after_numbers || !on_trial.reads(text, is_raw) {
+            return Ok(Self::Lines);
+        }
+        if !Self::Lines.reads(text, is_raw) {
+            return Ok(by_semicolons);
+        }
+        match Self::Lines.first_difference(on_trial, text) {
+            None => Ok(Self::Lines),
+            Some(line) => Err(Mistake::new(
+                line,
+                "an APDU here may end with its line or run to a ; as apdutool's do: start the \
+                 script with powerup; if it is apdutool's, or else start its comments with #",
+            )),
+        }
     }
 
     pub(super) fn next_statement(
@@ -43,13 +59,36 @@ impl Dialect {
         }
     }
 
-    fn reads(self, text: &str) -> bool {
+    /// The APDUs with their lines. It is not to be read past a mistake.
+    fn apdus(self, text: &str) -> impl Iterator<Item = Result<(usize, Bytes), Mistake>> {
         let mut scanner = Scanner::new(text);
+        std::iter::from_fn(move || {
+            loop {
+                match self.next_statement(&mut scanner) {
+                    Ok(None | Some((_, Statement::Exit))) => return None,
+                    Ok(Some((line, Statement::Apdu { bytes, .. }))) => {
+                        return Some(Ok((line, bytes)));
+                    }
+                    Ok(Some(_)) => {}
+                    Err(mistake) => return Some(Err(mistake)),
+                }
+            }
+        })
+    }
+
+    fn reads(self, text: &str, is_raw: bool) -> bool {
+        let is_valid = |apdu: &[u8]| (is_raw && apdu.len() >= 4) || Command::parse(apdu).is_ok();
+        self.apdus(text).all(|apdu| apdu.is_ok_and(|(_, bytes)| is_valid(&bytes)))
+    }
+
+    /// The line on which two readings part.
+    fn first_difference(self, other: Self, text: &str) -> Option<usize> {
+        let mut ours = self.apdus(text).map_while(Result::ok);
+        let mut theirs = other.apdus(text).map_while(Result::ok);
         loop {
-            match self.next_statement(&mut scanner) {
-                Ok(None | Some((_, Statement::Exit))) => return true,
-                Ok(Some(_)) => {}
-                Err(_) => return false,
+            match (ours.next(), theirs.next()) {
+                (Some((_, our)), Some((_, their))) if our == their => {}
+                (our, their) => return our.into_iter().chain(their).map(|(line, _)| line).min(),
             }
         }
     }
@@ -62,8 +101,8 @@ struct Signs {
     has_code_after_semicolon: bool,
     /// A `;` is the last thing on an APDU's line, so it is there to end the APDU.
     has_final_semicolon: bool,
-    /// A line has nothing but a `;`, which may end the APDU above it or be an empty comment.
-    has_lone_semicolon: bool,
+    /// A `;` follows an APDU, on its line or a later one. It may end the APDU or start a comment.
+    has_semicolon_after_numbers: bool,
     has_line_without_semicolon: bool,
     /// Such a line lacks the data that would show it to be a whole APDU.
     has_possible_fragment: bool,
@@ -104,17 +143,14 @@ impl Signs {
         let may_end_line_above =
             self.has_line_without_semicolon && numbers::parse(&clause.text).is_ok();
         let ends_numbers = numbers::starts_with_0x(&clause.text) || may_end_line_above;
-        match Sequel::of(scanner.rest_of_line()) {
-            Sequel::Nothing if ends_numbers && clause.text.is_empty() => {
-                self.has_lone_semicolon = true
-            }
-            Sequel::Nothing if ends_numbers => self.has_final_semicolon = true,
-            Sequel::Code if is_status_word(scanner.rest_of_line()) => {}
-            Sequel::Code if ends_numbers && !clause.text.is_empty() => {
-                self.has_code_after_semicolon = true;
+        self.has_semicolon_after_numbers |= ends_numbers;
+        if ends_numbers && !clause.text.is_empty() {
+            let sequel = Sequel::of(scanner);
+            self.has_final_semicolon |= sequel == Sequel::Nothing;
+            self.has_code_after_semicolon |= sequel.has_code();
+            if sequel == Sequel::Nothing || sequel.has_code() {
                 return;
             }
-            _ => {}
         }
         // A doubtful remark is refused when the script is read.
         let _ = scanner.skip_remark();
@@ -126,9 +162,4 @@ impl Signs {
         let mixes_whole_apdus = self.has_line_without_semicolon && !self.has_possible_fragment;
         self.has_code_after_semicolon || (self.has_final_semicolon && !mixes_whole_apdus)
     }
-}
-
-/// People note the answer that they expect beside an APDU.
-fn is_status_word(text: &str) -> bool {
-    hex::parse(text).is_ok_and(|bytes| matches!(bytes[..], [0x60..=0x6F | 0x90..=0x9F, _]))
 }

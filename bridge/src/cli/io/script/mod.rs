@@ -6,6 +6,7 @@ mod jcshell;
 mod lines;
 mod numbers;
 mod scanner;
+mod sequel;
 mod statement;
 
 use std::fmt::Display;
@@ -65,9 +66,9 @@ impl Script {
     }
 
     fn push_file(&mut self, name: &dyn Display, text: &str) -> Result<()> {
-        let dialect = Dialect::of(text);
         let mut scanner = Scanner::new(text);
         let refuse = |Mistake { line, cause }| bad(format_args!("{name}, line {line}"), cause);
+        let dialect = Dialect::of(text, self.is_raw).map_err(refuse)?;
         while let Some((line, statement)) = dialect.next_statement(&mut scanner).map_err(refuse)? {
             let source = format_args!("{name}, line {line}");
             match statement {

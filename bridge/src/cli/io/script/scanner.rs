@@ -90,6 +90,35 @@ impl<'a> Scanner<'a> {
         self.rest_of_line.trim_start()
     }
 
+    /// The clauses on the rest of the line, empty ones too. Since that may be a remark, a `\` or a
+    /// `/*` does not lead to the next line.
+    pub(super) fn clauses_on_line(&self) -> impl Iterator<Item = Clause> {
+        let mut rest = Self { later_lines: "", ..self.clone() };
+        std::iter::from_fn(move || {
+            if rest.rest_of_line.is_empty() {
+                return None;
+            }
+            let mut clause = Clause { text: Text::default(), line: rest.line, end: End::Line };
+            loop {
+                let all = (rest.rest_of_line.trim(), Mark::LineEnd);
+                let (code, mark) = rest.take_code(&clause.text).unwrap_or(all);
+                append(&mut clause.text, code.strip_suffix('\\').unwrap_or(code).trim_end());
+                match mark {
+                    Mark::BlockComment if rest.skip_block_comment().is_ok() => {}
+                    Mark::Semicolon => return Some(Clause { end: End::Semicolon, ..clause }),
+                    _ => {
+                        rest.rest_of_line = "";
+                        return Some(clause);
+                    }
+                }
+            }
+        })
+    }
+
+    pub(super) fn line(&self) -> usize {
+        self.line
+    }
+
     /// Passes the further `;` of a run.
     pub(super) fn skip_semicolons(&mut self) {
         self.rest_of_line = self.rest_of_line.trim_start_matches(';');
