@@ -79,5 +79,5 @@ async fn clients(address: &str, count: usize) -> Relay {
     for _ in 0..count {
         readers.push(Reader::open("sim:tls-se,role=client", Options::default()).await.unwrap());
     }
-    Relay::start(&readers, RelayOptions::client(address)).await.unwrap()
+    Relay::start(&readers, RelayOptions::client(address).max_waiting(4096)).await.unwrap()
 }
