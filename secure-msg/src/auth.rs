@@ -11,7 +11,7 @@
 
 use aes::Aes128;
 use aes::cipher::{BlockCipherDecrypt, BlockCipherEncrypt};
-use subtle::ConstantTimeEq;
+use subtle::{ConditionallySelectable, ConstantTimeEq};
 use zeroize::Zeroizing;
 
 use crate::{Error, Key, KeyIndex};
@@ -83,6 +83,30 @@ impl AwaitAnswer {
         let keys = SessionKeys::derive(&self.cipher, &rnd_a, &self.rnd_b);
         Ok((keys, encrypt_rotated(&self.cipher, &rnd_a)))
     }
+}
+
+/// For a device with a key for each host, which sends a random block as its challenge: which of `keys`
+/// the host has answered with, and the `rnd_b` that gives this challenge under that key.
+///
+/// Every key is tried, so the time does not tell which one fitted.
+pub fn find_key<'a>(
+    keys: impl IntoIterator<Item = &'a Key>,
+    challenge: &[u8; 16],
+    answer: &[u8; 32],
+) -> Option<(usize, [u8; 16])> {
+    const NONE: u64 = u64::MAX;
+    let mut found = NONE;
+    let mut found_rnd_b = [0; 16];
+    for (number, key) in (0..).zip(keys) {
+        let cipher = key.cipher();
+        let rnd_b = decrypt(&cipher, *challenge);
+        let fits = encrypt_rotated(&cipher, &rnd_b).ct_eq(&answer[16..]);
+        found.conditional_assign(&number, fits);
+        for (kept, byte) in found_rnd_b.iter_mut().zip(rnd_b.iter()) {
+            kept.conditional_assign(byte, fits);
+        }
+    }
+    (found != NONE).then_some((found as usize, found_rnd_b))
 }
 
 /// What an authentication yields: the start of a [`Session`](crate::Session).

@@ -231,6 +231,8 @@ pub mod error {
     pub const BAD_LEVEL: u8 = 0x08;
     /// This project's choice from the user-defined range: authenticate first.
     pub const DENIED: u8 = 0x81;
+    /// This project's choice too: the reader has given up waiting for the card.
+    pub const TIMED_OUT: u8 = 0x82;
     /// Another command is running.
     pub const SLOT_BUSY: u8 = 0xE0;
     /// The card's answer is more than the reader can pass on.

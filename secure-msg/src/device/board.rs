@@ -31,7 +31,8 @@ pub enum CardAction<'a> {
     PowerOn,
     /// Cut its power.
     PowerOff,
-    /// Run this APDU, which has at least 4 bytes.
+    /// Run this APDU. It has at least 4 bytes, or 1 with
+    /// [`takes_native_commands`](super::Settings::takes_native_commands).
     Transmit(&'a [u8]),
 }
 
@@ -53,6 +54,12 @@ pub trait Board: Slots {
         instruction: Instruction<'_>,
         access: Option<KeyIndex>,
     ) -> Poll<(Status, Vec<u8>)>;
+
+    /// A slot's [`SlotFacts`](crate::class_cc::SlotFacts), encoded. An answer that is pending is given
+    /// as that of the slot's card.
+    fn describe_slot(&mut self, _via: Protocol, _slot: u8) -> Poll<CardAnswer> {
+        Poll::Ready(Ok(Vec::new()))
+    }
 
     /// Something has happened on a protocol.
     fn notice(&mut self, _via: Protocol, _notice: Notice) {}
@@ -76,6 +83,8 @@ pub enum Notice {
     SlotKept(u8),
     /// The host is done with this slot. If the card has power, a power-off follows.
     SlotReleased(u8),
+    /// The host is about to have this slot's card powered, and wants it only if no other host has it.
+    SlotWantedIfFree(u8),
     /// The host has come back, and its earlier connection, which had this ticket, is to be ended.
     Returned(Ticket),
 }

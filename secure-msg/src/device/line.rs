@@ -2,6 +2,7 @@
 
 use alloc::vec::Vec;
 
+use super::authenticator::Authenticator;
 use super::board::Board;
 use super::link::Link;
 use crate::direct::Status;
@@ -39,7 +40,11 @@ impl Line {
     }
 
     /// Gives the link the next packet, if one is whole. Returns bytes to write as they are, often none.
-    pub fn step(&mut self, link: &mut Link, board: &mut impl Board) -> Option<Vec<u8>> {
+    pub fn step(
+        &mut self,
+        link: &mut Link<impl Authenticator>,
+        board: &mut impl Board,
+    ) -> Option<Vec<u8>> {
         match self.decoder.poll_packet() {
             Ok(None) => return None,
             Ok(Some(Packet::ControlRequest(frame))) => return Some(answer_control(link, &frame)),
@@ -75,7 +80,7 @@ impl Line {
 
     /// The line has been [quiet](crate::stream::QUIET) for a while. A packet that has begun was noise,
     /// or its host has stopped. Call [`step`](Self::step) afterwards.
-    pub fn handle_quiet(&mut self, link: &mut Link, board: &mut impl Board) {
+    pub fn handle_quiet(&mut self, link: &mut Link<impl Authenticator>, board: &mut impl Board) {
         self.to_discard = 0;
         if !self.decoder.is_empty() && !self.decoder.resynchronise() {
             link.refuse(board, self.decoder.protocol_begun(), &[], Status::PROTOCOL);
@@ -84,7 +89,7 @@ impl Line {
     }
 }
 
-fn answer_control(link: &mut Link, frame: &[u8]) -> Vec<u8> {
+fn answer_control(link: &mut Link<impl Authenticator>, frame: &[u8]) -> Vec<u8> {
     let answer = match Control::parse(frame) {
         Some(asked @ Control { request: request::STATUS, .. }) => asked.answer(status::OK, &[]),
         Some(asked @ Control { request: request::SET_CONFIGURATION, .. }) => {

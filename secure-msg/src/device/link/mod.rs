@@ -44,6 +44,8 @@ pub struct Settings {
     /// What class `CC` announces. With more than one busy slot, CCID takes as many commands at once, and
     /// a USB descriptor should say so in `bMaxCCIDBusySlots`.
     pub features: Features,
+    /// Commands of 1 to 3 bytes reach the card. They are no APDUs, but a DESFire card has such.
+    pub takes_native_commands: bool,
 }
 
 /// What a host may do before it has authenticated.
@@ -99,6 +101,7 @@ impl Default for Settings {
             notifies_ccid: false,
             strangers: Strangers::Authenticate,
             features: Features::default(),
+            takes_native_commands: false,
         }
     }
 }

@@ -7,7 +7,7 @@ use super::{
     Asked, Authenticator, Board, CC, Job, Link, Notice, PROTOCOLS, Reply, SlotJob, Strangers,
 };
 use crate::ccid::{self, Icc, Outcome, SlotChange, error, kind};
-use crate::class_cc::{ASKS_FOR_FEATURES, KEEPS_SLOT};
+use crate::class_cc::{ASKS_FOR_FACTS, ASKS_FOR_FEATURES, KEEPS_SLOT, ONLY_IF_FREE};
 use crate::device::board::{CardAction, CardAnswer};
 use crate::direct::{CC_OVERHEAD, Status, class};
 use crate::{Endpoint, Protocol};
@@ -106,16 +106,21 @@ impl<A: Authenticator> Link<A> {
     ) -> Poll<CardAnswer> {
         let may_use = self.access(via).is_some() || self.settings.strangers == Strangers::UseCards;
         let icc = self.shown_card(board, via, command.slot);
+        let is_class_cc = via == Protocol::Direct;
+        let asks_for_facts = is_class_cc && command.parameters[0] & ASKS_FOR_FACTS != 0;
+        let shortest = if self.settings.takes_native_commands { 1 } else { 4 };
         Poll::Ready(match command.kind {
             _ if !self.may_look(via) => Err(error::DENIED),
             _ if command.slot >= board.slot_count() => Err(error::BAD_SLOT),
             _ if !self.has_room(via, command.slot, manner) => Err(error::SLOT_BUSY),
-            kind::GET_SLOT_STATUS => Ok(self.announce(board, via, command)),
+            kind::GET_SLOT_STATUS if !asks_for_facts => Ok(self.announce(board, via, command)),
             kind::GET_PARAMETERS | kind::SET_PARAMETERS | kind::RESET_PARAMETERS => {
                 Ok(T1_PARAMETERS.into())
             }
             kind::POWER_ON | kind::POWER_OFF | kind::XFR_BLOCK if !may_use => Err(error::DENIED),
             _ if self.user_of(command.slot).is_some() => Err(error::SLOT_BUSY),
+            kind::GET_SLOT_STATUS if may_use => return board.describe_slot(via, command.slot),
+            kind::GET_SLOT_STATUS => Ok(Vec::new()),
             kind::POWER_OFF => {
                 if (via, manner) == (Protocol::Direct, Manner::SideBySide) {
                     let keeps = command.parameters[0] & KEEPS_SLOT != 0;
@@ -128,11 +133,14 @@ impl<A: Authenticator> Link<A> {
                 Ok(Vec::new())
             }
             kind::POWER_ON if icc != Icc::Absent => {
+                if is_class_cc && command.parameters[1] & ONLY_IF_FREE != 0 {
+                    board.notice(via, Notice::SlotWantedIfFree(command.slot));
+                }
                 return board.use_card(via, command.slot, CardAction::PowerOn);
             }
             // Every APDU fits one message, and a block must not run as if it were all.
             kind::XFR_BLOCK if command.parameters[1..] != [0, 0] => Err(error::BAD_LEVEL),
-            kind::XFR_BLOCK if command.data.len() < 4 => Err(error::BAD_LENGTH),
+            kind::XFR_BLOCK if command.data.len() < shortest => Err(error::BAD_LENGTH),
             kind::XFR_BLOCK if icc == Icc::Active => {
                 return board.use_card(via, command.slot, CardAction::Transmit(command.data));
             }
