@@ -292,7 +292,10 @@ impl Error {
     /// Whether a link that met this error can no longer be trusted to be in step.
     pub(crate) fn ends_session(&self) -> bool {
         use ErrorKind::*;
-        matches!(self.kind, Disconnected | Forbidden | Timeout | KeyRefused | Integrity | Protocol)
+        // A reader that reports a timeout of its own is still in step.
+        let is_own_timeout = self.kind == Timeout && self.ccid_error().is_none();
+        is_own_timeout
+            || matches!(self.kind, Disconnected | Forbidden | KeyRefused | Integrity | Protocol)
     }
 }
 

@@ -69,6 +69,15 @@ impl Reader {
 }
 
 impl Slot {
+    /// The name of the real reader behind this slot of a shared reader, made [`printable`].
+    ///
+    /// # Errors
+    ///
+    /// Any [error of the link](crate#errors).
+    pub async fn reader_name(&self) -> Result<Option<String>> {
+        Ok(self.facts().await?.reader_name.map(|name| printable(name.as_bytes())))
+    }
+
     /// Asks the reader for the slot's name, such as `Contactless` or `SAM A`, made [`printable`].
     ///
     /// # Errors

@@ -6,6 +6,7 @@ use std::time::Duration;
 use async_trait::async_trait;
 use secure_msg::apdu::Response;
 use secure_msg::atr::Atr;
+use secure_msg::class_cc::SlotFacts;
 use tokio::time::{Instant, timeout, timeout_at};
 
 use super::channel::ApduChannel;
@@ -13,7 +14,7 @@ use crate::error::Cause;
 use crate::link::request::{ClaimGuard, PowerMode, Reply, Request};
 use crate::link::state::{ClaimStage, Id, State};
 use crate::reader::handle::Reader;
-use crate::{ErrorKind, Result, printable};
+use crate::{Error, ErrorKind, Result, printable};
 
 /// How long a caller waits while another finds out whether it wants the card.
 const LONGEST_TRIAL: Duration = Duration::from_secs(30);
@@ -153,6 +154,11 @@ impl Slot {
         })
     }
 
+    /// What is known of the slot without touching its card.
+    pub(crate) async fn facts(&self) -> Result<SlotFacts> {
+        Ok(SlotFacts::parse(&self.reader.call(Request::Describe { slot: self.number }).await?.data))
+    }
+
     /// A handle to the card, if someone who holds no claim has powered it.
     pub(crate) fn shared_card(&self) -> Option<Card> {
         let state = self.reader.state().borrow();
@@ -265,6 +271,17 @@ impl Card {
         self.insertion
     }
 
+    /// Passes a program's command on, and its answer back. Neither need be an APDU: DESFire's own can
+    /// be as short as a byte.
+    pub(crate) async fn pass_through(&self, command: &[u8]) -> Result<Vec<u8>> {
+        if command.is_empty() {
+            return Err(ErrorKind::Usage.with("the command is empty"));
+        }
+        let (slot, card, apdu) = (self.slot.number, self.id, command.to_vec().into());
+        let answer = self.slot.reader.call(Request::Transmit { slot, card, apdu }).await?.data;
+        if answer.is_empty() { Err(no_status_word()) } else { Ok(answer) }
+    }
+
     /// Cuts its power.
     ///
     /// # Errors
@@ -291,10 +308,10 @@ impl ApduChannel for Card {
         if apdu.len() < 4 {
             return Err(ErrorKind::Usage.with("an APDU has at least 4 bytes"));
         }
-        let (slot, card, apdu) = (self.slot.number, self.id, apdu.to_vec().into());
-        let reply = self.slot.reader.call(Request::Transmit { slot, card, apdu }).await?;
-        Response::parse(reply.data).map_err(|_| {
-            ErrorKind::Card.with("the card's answer has no status word").after_sending()
-        })
+        Response::parse(self.pass_through(apdu).await?).map_err(|_| no_status_word())
     }
+}
+
+fn no_status_word() -> Error {
+    ErrorKind::Card.with("the card's answer has no status word").after_sending()
 }

@@ -37,6 +37,10 @@ pub(crate) enum Request {
         card: Id,
         apdu: Wiped,
     },
+    /// The answer's data is the slot's facts, encoded.
+    Describe {
+        slot: u8,
+    },
     Close,
 }
 
@@ -48,6 +52,7 @@ impl Request {
             | Self::Release { slot, .. }
             | Self::PowerOn { slot, .. }
             | Self::PowerOff { slot, .. }
+            | Self::Describe { slot }
             | Self::Transmit { slot, .. } => Some(slot),
             Self::Instruction { .. } | Self::Close => None,
         }
@@ -59,6 +64,9 @@ impl Request {
 pub(crate) enum PowerMode {
     Keep,
     Reset,
+    /// The same as `Reset`. A reader with several hosts neither waits for the card nor takes it from one.
+    #[cfg_attr(not(any(feature = "share", all(unix, feature = "driver"))), allow(dead_code))]
+    ResetIfFree,
 }
 
 #[derive(Default)]

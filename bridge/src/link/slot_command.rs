@@ -115,6 +115,13 @@ impl Commands {
                 return needs_key().answered(Answer::Ccid(code));
             }
             (error::SLOT_BUSY, _) => (ErrorKind::Busy, "is held by another program".into()),
+            (error::TIMED_OUT, _) if self.slots == Protocol::Direct => {
+                let what = "timed out at the shared reader, whose --timeout may be too short";
+                return ErrorKind::Timeout
+                    .with(format!("the card in slot {slot} {what}"))
+                    .answered(Answer::Ccid(code))
+                    .after_sending();
+            }
             (error::BAD_SLOT, _) => {
                 (ErrorKind::Card, "is out of reach: the reader denies that slot".into())
             }

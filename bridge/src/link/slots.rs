@@ -3,7 +3,9 @@
 use futures_util::future::join_all;
 use secure_msg::Protocol;
 use secure_msg::ccid::{Icc, Outcome, error, kind};
-use secure_msg::class_cc::{ASKS_FOR_FEATURES, Features, KEEPS_SLOT};
+use secure_msg::class_cc::{
+    ASKS_FOR_FACTS, ASKS_FOR_FEATURES, Features, KEEPS_SLOT, ONLY_IF_FREE, SlotFacts,
+};
 use secure_msg::direct::{CC_OVERHEAD, Status, class, control, item};
 use tokio::time::{Instant, sleep_until};
 
@@ -154,7 +156,7 @@ impl Commands {
             return Ok(card);
         }
         for _ in 0..SLOT_COMMAND_TRIES {
-            let atr = self.power_cycle(slot).await.map_err(|error| match error.kind() {
+            let atr = self.power_cycle(slot, mode).await.map_err(|error| match error.kind() {
                 ErrorKind::CardRemoved => no_card(slot),
                 _ => error.before_sending(),
             })?;
@@ -180,13 +182,17 @@ impl Commands {
     }
 
     /// A PowerOn alone need not reset a card that has power, so such a card is powered off first.
-    async fn power_cycle(&self, slot: u8) -> Result<Vec<u8>> {
+    async fn power_cycle(&self, slot: u8, mode: PowerMode) -> Result<Vec<u8>> {
         if self.publisher.power(slot) != Power::Off {
             self.insist_on_power_off(slot, AfterPowerOff::Keep).await?;
         }
         // Whatever the answer, or with none, the card may have power from here on.
         self.publisher.set_power(slot, Power::Abandoned);
-        let answer = self.slot_command(self.next_ccid(kind::POWER_ON, slot, &[])).await?;
+        let mut command = self.next_ccid(kind::POWER_ON, slot, &[]);
+        if mode == PowerMode::ResetIfFree && self.slots == Protocol::Direct {
+            command.parameters[1] = ONLY_IF_FREE;
+        }
+        let answer = self.slot_command(command).await?;
         self.take_in(slot, answer)
     }
 
@@ -250,8 +256,7 @@ impl Commands {
                 format!("the card in slot {slot} was removed or reset; connect to it again");
             return Err(ErrorKind::CardRemoved.with(message));
         }
-        let overhead = if self.slots == Protocol::Direct { CC_OVERHEAD } else { 0 };
-        let (len, limit) = (apdu.len(), self.max_payload(self.slots).saturating_sub(overhead));
+        let (len, limit) = (apdu.len(), self.max_apdu());
         if len > limit {
             let message = format!("an APDU of {len} bytes is over this link's limit of {limit}");
             return Err(ErrorKind::TooLong.with(message));
@@ -263,6 +268,26 @@ impl Commands {
             return Err(ErrorKind::CardRemoved.with(message).after_sending());
         }
         self.take_in(slot, answer)
+    }
+
+    fn max_apdu(&self) -> usize {
+        let overhead = if self.slots == Protocol::Direct { CC_OVERHEAD } else { 0 };
+        self.max_payload(self.slots).saturating_sub(overhead)
+    }
+
+    /// What the reader says of a slot, with this link's own limit on APDUs. CCID has no such question,
+    /// so it goes only over class `CC` and to the stand-in for a PC/SC reader.
+    pub(super) async fn facts(&self, slot: u8) -> Result<SlotFacts> {
+        self.check_slot(slot)?;
+        let mut facts = SlotFacts::default();
+        if self.slots == Protocol::Direct || self.capabilities.ordinary {
+            let mut command = self.next_ccid(kind::GET_SLOT_STATUS, slot, &[]);
+            command.parameters[0] = ASKS_FOR_FACTS;
+            facts = SlotFacts::parse(&self.slot_command(command).await?.data);
+        }
+        let own_limit = u32::try_from(self.max_apdu()).unwrap_or(u32::MAX);
+        facts.max_apdu = Some(facts.max_apdu.map_or(own_limit, |limit| limit.min(own_limit)));
+        Ok(facts)
     }
 
     pub(super) fn is_alive(&self, slot: u8, card: Id) -> bool {
@@ -287,7 +312,7 @@ impl Commands {
         let is_in_use = matches!(self.publisher.power(slot), Power::On(_));
         let is_about_card = !matches!(code, error::SLOT_BUSY | error::DENIED);
         let is_lost = answer.icc != Icc::Active
-            || code == error::ICC_MUTE
+            || matches!(code, error::ICC_MUTE | error::TIMED_OUT)
             || VENDOR_CARD_LOST.contains(&code);
         if error.kind() == ErrorKind::CardRemoved {
             self.publisher.card_is_out(slot);

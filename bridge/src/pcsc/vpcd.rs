@@ -9,7 +9,6 @@ use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
 use tokio::time::sleep;
 
-use crate::card::channel::ApduChannel;
 use crate::card::slot::{Card, Slot};
 use crate::link::request::PowerMode;
 use crate::retry::Goal;
@@ -104,8 +103,8 @@ async fn answer(socket: &mut TcpStream, follower: &Follower, mut card: Card) -> 
                 continue;
             }
             [] | [_] => continue,
-            ref apdu => match card.transmit(apdu).await {
-                Ok(response) => response.into_bytes(),
+            ref apdu => match card.pass_through(apdu).await {
+                Ok(answer) => answer,
                 Err(error)
                     if matches!(error.kind(), ErrorKind::TooLong | ErrorKind::Usage)
                         && !error.may_have_run() =>
