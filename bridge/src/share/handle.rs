@@ -5,7 +5,9 @@ use std::time::Duration;
 
 use tokio::sync::watch;
 
+use super::host_keys::{HostKey, HostKeys};
 use super::options::ShareOptions;
+use super::tenancy::Tenancy;
 use super::tickets::Tickets;
 use super::wrong_keys::WrongKeys;
 use crate::card::slot::Slot;
@@ -28,6 +30,7 @@ pub struct Share(pub(super) Arc<Shared>);
 
 pub(super) struct Shared {
     pub(super) options: ShareOptions,
+    pub(super) host_keys: watch::Sender<HostKeys>,
     pub(super) readers: Readers,
     /// It only grows, so a slot keeps its number.
     pub(super) slots: Mutex<Vec<SharedSlot>>,
@@ -36,13 +39,14 @@ pub(super) struct Shared {
     pub(super) admission: Admission,
     pub(super) wrong_keys: WrongKeys,
     pub(super) tickets: Tickets,
-    /// Marked whenever a card may have moved, or a slot has been added.
+    /// Marked whenever a card may have moved, a host has lost one, or a slot has been added.
     pub(super) news: watch::Sender<()>,
 }
 
 pub(super) struct SharedSlot {
     pub(super) slot: Slot,
     pub(super) name: String,
+    pub(super) tenancy: Arc<Tenancy>,
 }
 
 impl Share {
@@ -68,6 +72,7 @@ impl Share {
     /// Until a reader [joins](Self::add_reader) it, hosts see one empty slot.
     pub fn without_readers(options: ShareOptions) -> Self {
         Self(Arc::new(Shared {
+            host_keys: watch::Sender::new(options.key.iter().map(HostKey::common).collect()),
             options,
             readers: Readers::default(),
             slots: Mutex::default(),
@@ -111,7 +116,7 @@ impl Share {
         for (name, slot) in named {
             let name = name.unwrap_or_else(|| format!("Slot {}", slots.len()));
             tracing::info!("slot {} is {name}", slots.len());
-            slots.push(SharedSlot { slot, name });
+            slots.push(SharedSlot { slot, name, tenancy: Arc::default() });
         }
         self.0.readers.spawn(pass_on_news(reader.clone(), self.0.news.clone()));
         Ok(())
@@ -146,7 +151,7 @@ async fn pass_on_news(reader: Reader, news: watch::Sender<()>) {
     }
 }
 
-async fn identity_of(reader: &Reader) -> Result<Identity> {
+pub(super) async fn identity_of(reader: &Reader) -> Result<Identity> {
     let mut identity = reader.identity().await?;
     if reader.link().is_ordinary() {
         identity.product = identity.product.as_deref().map(without_slot_numbers);

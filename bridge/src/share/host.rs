@@ -11,10 +11,11 @@ use tokio::sync::watch;
 use tokio::time::{Instant, Sleep, sleep};
 
 use super::handle::{AUTHENTICATION_TIME, Shared};
+use super::host_keys::{AnyKeyAuthenticator, HostKeys};
 use super::host_view::{Attempt, HostView};
 use super::options::HostReport;
 use super::tickets::IssuedTicket;
-use super::work::Outcome;
+use super::work::{Outcome, Worker};
 use crate::service::admission::{Dismissal, Newcomer};
 use crate::service::origin::Origin;
 use crate::system::reached;
@@ -26,7 +27,7 @@ const PROTOCOLS: [Protocol; 2] = [Protocol::Direct, Protocol::Ccid];
 
 /// Dropping it powers its cards off, and reports it.
 pub(super) struct Host {
-    pub(super) link: Link,
+    pub(super) link: Link<AnyKeyAuthenticator>,
     pub(super) view: HostView,
     shared: Arc<Shared>,
     peer: String,
@@ -34,6 +35,9 @@ pub(super) struct Host {
     standing: Standing,
     ticket: IssuedTicket,
     has_proved_key: bool,
+    /// The name of the key that it has proved last.
+    name: Option<String>,
+    keys: watch::Receiver<HostKeys>,
     /// Until then nothing more is read, as its address has tried wrong keys.
     held_until: Option<Instant>,
     news: watch::Receiver<()>,
@@ -58,10 +62,15 @@ impl Host {
         // Slots may be added, and each can be busy.
         settings.features.busy_slots = u8::MAX;
         settings.features.ticket = ticket.ticket;
+        settings.takes_native_commands = true;
+        let keys = shared.host_keys.subscribe();
+        let authenticator = |via| AnyKeyAuthenticator::new(via, keys.clone());
         Self {
-            link: Link::new(settings),
+            link: Link::with_authenticators(settings, authenticator),
+            keys,
+            name: None,
             ticket,
-            view: HostView::new(shared.clone()),
+            view: HostView::new(shared.clone(), peer.clone()),
             origin: newcomer.origin(),
             standing: Standing::Unauthenticated(newcomer),
             has_proved_key: false,
@@ -98,6 +107,13 @@ impl Host {
 
     fn tell_of_moved_cards(&mut self) {
         while let Some(slot) = self.view.next_moved() {
+            // A card that outlasts its reader's timeout is out of reach, and the host should know why.
+            if let Some(timeout) = self.view.timeout_of(slot)
+                && self.link.user_of(slot).is_some()
+            {
+                self.view.work.abandon(Worker::Card(slot));
+                self.finish(Outcome::Card(slot, Err(timeout)));
+            }
             self.link.handle_card_moved(&mut self.view, slot);
         }
     }
@@ -122,9 +138,12 @@ impl Host {
                     self.held_until = (!delay.is_zero()).then(|| Instant::now() + delay);
                 }
                 Attempt::WrongKey => wrong_keys.note_wrong_key(self.origin),
-                Attempt::Proved => {
+                Attempt::Proved(via) => {
                     wrong_keys.note_right_key(self.origin);
                     self.has_proved_key = true;
+                    let key = self.link.authenticator(via).proved.as_ref();
+                    self.name = key.and_then(|key| key.name.clone());
+                    self.view.host = self.name.clone().unwrap_or_else(|| self.peer.clone());
                     tracing::debug!("the host {} has proved the key", self.peer);
                 }
             }
@@ -142,6 +161,7 @@ impl Host {
         tokio::select! {
             biased;
             () = self.ticket.redeemed() => return Err(ErrorKind::Disconnected.with("it has come back on a new connection")),
+            _ = self.keys.changed() => self.check_key()?,
             Some(outcome) = self.view.work.next() => self.finish(outcome),
             dismissal = dismissed => return Err(explain(dismissal)),
             _ = self.news.changed() => self.tell_of_moved_cards(),
@@ -162,15 +182,26 @@ impl Host {
                 let answer = self.view.finish_card(slot, answer);
                 self.link.finish_card(&mut self.view, slot, answer);
             }
+            Outcome::Facts(slot, facts) => {
+                self.link.finish_card(&mut self.view, slot, Ok(facts.encode()));
+            }
             Outcome::Instructed(via, status, data) => {
                 self.link.finish(&mut self.view, via, Reply::Instruction(status, data));
             }
         }
     }
 
+    fn check_key(&mut self) -> Result<()> {
+        if PROTOCOLS.into_iter().any(|via| self.link.authenticator(via).is_revoked()) {
+            return Err(ErrorKind::Refused.with("its key has been revoked"));
+        }
+        Ok(())
+    }
+
     fn check_silence(&mut self) -> Result<()> {
         let Standing::Authenticated { frames, since } = &mut self.standing else { return Ok(()) };
-        let now = PROTOCOLS.into_iter().map(|via| self.link.authenticator(via).commands()).sum();
+        let now =
+            PROTOCOLS.into_iter().map(|via| self.link.authenticator(via).sound.commands()).sum();
         // Over CCID a host has nothing to say while its card works.
         let is_waiting = self.view.work.has_any_for(Protocol::Ccid);
         if *frames != now || is_waiting {
@@ -200,6 +231,7 @@ impl Drop for Host {
         if self.has_proved_key {
             (self.shared.options.on_report)(&HostReport {
                 peer: std::mem::take(&mut self.peer),
+                name: self.name.take(),
                 apdus: self.view.apdus,
                 time: self.arrival.elapsed(),
                 error: self.end.take(),

@@ -1,6 +1,6 @@
 //! The shared slots, as one host's link sees them.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::task::Poll;
 use std::time::Duration;
@@ -16,10 +16,9 @@ use tokio::time::Instant;
 
 use super::handle::Shared;
 use super::policy::{passes_apdu, passes_control};
+use super::seat::Seat;
 use super::work::{Outcome, Work, Worker};
-use crate::card::channel::ApduChannel;
 use crate::link::request::PowerMode;
-use crate::service::follower::Follower;
 use crate::system::{lock, random};
 use crate::{Error, ErrorKind, Result};
 
@@ -30,9 +29,15 @@ const RESET_TIME: Duration = Duration::from_secs(1);
 
 pub(super) struct HostView {
     shared: Arc<Shared>,
-    /// By slot.
-    followers: Vec<Follower>,
+    /// The host, as the log calls it.
+    pub(super) host: String,
     pub(super) work: Work,
+    /// By slot.
+    seats: Vec<Arc<Seat>>,
+    /// How the host wants the card of the power-on that is being handled.
+    power_mode: PowerMode,
+    /// The instructions of class `FF` whose refusal has been logged.
+    refused_instructions: BTreeSet<Option<u8>>,
     /// What the host means by the power-off that is being handled, if it has said so.
     intent: Option<Intent>,
     /// By slot: when the claim on a card that has been powered off ends.
@@ -51,18 +56,23 @@ enum Intent {
 
 pub(super) enum Attempt {
     Challenged,
-    Proved,
+    Proved(Protocol),
     WrongKey,
 }
 
 impl HostView {
-    pub(super) fn new(shared: Arc<Shared>) -> Self {
-        let followers =
-            lock(&shared.slots).iter().map(|shared| Follower::new(shared.slot.clone())).collect();
+    pub(super) fn new(shared: Arc<Shared>, host: String) -> Self {
+        let seats = (0..=u8::MAX)
+            .zip(lock(&shared.slots).iter())
+            .map(|(number, slot)| Seat::new(number, slot))
+            .collect();
         Self {
             shared,
-            followers,
+            host,
             work: Work::default(),
+            seats,
+            power_mode: PowerMode::Reset,
+            refused_instructions: BTreeSet::new(),
             intent: None,
             lapses: BTreeMap::new(),
             frames: Vec::new(),
@@ -73,22 +83,32 @@ impl HostView {
 
     /// A slot that is new, or whose card has moved since the host was last told. Its claim ends here.
     pub(super) fn next_moved(&mut self) -> Option<u8> {
-        if let Some(moved) = self.followers.iter().position(Follower::catch_up) {
+        if let Some(moved) = self.seats.iter().position(|seat| seat.catch_up()) {
             return Some(moved as u8);
         }
-        let next = self.followers.len();
-        let new_slot = lock(&self.shared.slots).get(next)?.slot.clone();
-        self.followers.push(Follower::new(new_slot));
+        let next = self.seats.len();
+        self.seats.push(Seat::new(next as u8, lock(&self.shared.slots).get(next)?));
         Some(next as u8)
+    }
+
+    /// The timeout that has broken the link to this slot's reader, if one has.
+    pub(super) fn timeout_of(&self, slot: u8) -> Option<Error> {
+        let presence = self.seats[usize::from(slot)].follower.slot().presence();
+        presence.err().filter(|error| error.kind() == ErrorKind::Timeout)
     }
 
     /// A card's answer as the link wants it.
     pub(super) fn finish_card(&mut self, slot: u8, answer: Result<Vec<u8>>) -> CardAnswer {
+        let seat = &self.seats[usize::from(slot)];
+        seat.note_rest();
         answer.map_err(|error| {
-            tracing::info!("slot {slot}: {error}");
             let code = ccid_error(&error);
-            if code == error::ICC_MUTE {
-                self.followers[usize::from(slot)].let_go();
+            // The seat logs a refusal, and only once.
+            if code != error::SLOT_BUSY {
+                tracing::info!("slot {slot}: {error}");
+            }
+            if matches!(code, error::ICC_MUTE | error::TIMED_OUT) {
+                seat.let_go();
             }
             code
         })
@@ -99,13 +119,13 @@ impl HostView {
         let now = Instant::now();
         self.lapses.retain(|&slot, &mut lapse| {
             if lapse <= now {
-                self.followers[usize::from(slot)].let_go();
+                self.seats[usize::from(slot)].let_go();
             }
             lapse > now
         });
     }
 
-    fn power_off(&mut self, slot: u8, follower: Follower) -> BoxFuture<'static, Result<Vec<u8>>> {
+    fn power_off(&mut self, slot: u8, seat: Arc<Seat>) -> BoxFuture<'static, Result<Vec<u8>>> {
         let intent = self.intent.take();
         if intent.is_none() {
             self.lapses.insert(slot, Instant::now() + RESET_TIME);
@@ -113,8 +133,8 @@ impl HostView {
         async move {
             // If this fails, the link goes on trying by itself.
             let _ = match intent {
-                Some(Intent::Release) => follower.release().await,
-                Some(Intent::Keep) | None => follower.power_off().await,
+                Some(Intent::Release) => seat.release().await,
+                Some(Intent::Keep) | None => seat.follower.power_off().await,
             };
             Ok(Vec::new())
         }
@@ -123,13 +143,26 @@ impl HostView {
 
     /// The host says what it means by the power-off that follows, if the card has power.
     fn note_intent(&mut self, slot: u8, intent: Intent) {
-        let Some(follower) = self.followers.get(usize::from(slot)) else { return };
+        let Some(seat) = self.seats.get(usize::from(slot)) else { return };
         self.lapses.remove(&slot);
-        match (follower.card(), intent) {
+        match (seat.follower.card(), intent) {
             (Some(_), _) => self.intent = Some(intent),
-            (None, Intent::Release) => follower.let_go(),
+            (None, Intent::Release) => seat.let_go(),
             (None, Intent::Keep) => {}
         }
+    }
+
+    fn refuse_reader_command(&mut self, slot: u8, apdu: &[u8]) -> CardAnswer {
+        // What follows the instruction may be a key.
+        if self.refused_instructions.insert(apdu.get(1).copied()) {
+            tracing::warn!(
+                "host {} sent slot {slot} the command {}, which is for the reader itself and is \
+                 answered 6A81; --allow-reader-commands passes such commands on",
+                self.host,
+                secure_msg::hex::Hex(&apdu[..apdu.len().min(2)]),
+            );
+        }
+        Ok(NOT_SUPPORTED.bytes().into())
     }
 
     fn slot_name(&self, slot: u8) -> Option<Vec<u8>> {
@@ -156,18 +189,19 @@ fn ccid_error(error: &Error) -> u8 {
     match (error.kind(), error.ccid_error()) {
         (ErrorKind::Busy, _) => error::SLOT_BUSY,
         (ErrorKind::TooLong, code) => code.unwrap_or(error::BAD_LENGTH),
+        (ErrorKind::Timeout, _) => error::TIMED_OUT,
         _ => error::ICC_MUTE,
     }
 }
 
 impl Slots for HostView {
     fn slot_count(&self) -> u8 {
-        self.followers.len().max(1) as u8
+        self.seats.len().max(1) as u8
     }
 
     /// Another host's card shows as one with no power, so that this host cannot cut it.
     fn card(&self, slot: u8) -> Icc {
-        match self.followers.get(usize::from(slot)) {
+        match self.seats.get(usize::from(slot)).map(|seat| &seat.follower) {
             Some(follower) if follower.card().is_some() => Icc::Active,
             Some(follower) if follower.insertion().is_some() => Icc::Inactive,
             _ => Icc::Absent,
@@ -175,21 +209,27 @@ impl Slots for HostView {
     }
 
     fn use_card(&mut self, via: Protocol, slot: u8, action: CardAction<'_>) -> Poll<CardAnswer> {
-        let follower = self.followers[usize::from(slot)].clone();
-        let work = match (action, follower.card()) {
+        let seat = self.seats[usize::from(slot)].clone();
+        let passes = |apdu| self.shared.options.allows_reader_commands || passes_apdu(apdu);
+        let work = match (action, seat.follower.card()) {
             (CardAction::PowerOn, _) => {
                 self.lapses.remove(&slot);
-                async move { Ok(follower.power_on(PowerMode::Reset).await?.atr().into()) }.boxed()
+                let mode = std::mem::replace(&mut self.power_mode, PowerMode::Reset);
+                let (shared, host) = (self.shared.clone(), self.host.clone());
+                async move { seat.power_on(&shared, host, mode).await }.boxed()
             }
             (_, None) => return Poll::Ready(Err(error::ICC_MUTE)),
-            (CardAction::PowerOff, _) => self.power_off(slot, follower),
-            (CardAction::Transmit(apdu), Some(mut card)) if passes_apdu(apdu) => {
+            (CardAction::PowerOff, _) => self.power_off(slot, seat),
+            (CardAction::Transmit(apdu), Some(card)) if passes(apdu) => {
                 let apdu = Wiped::from(apdu.to_vec());
                 self.apdus += 1;
-                async move { Ok(card.transmit(&apdu).await?.into_bytes()) }.boxed()
+                async move { card.pass_through(&apdu).await }.boxed()
             }
-            (CardAction::Transmit(_), _) => return Poll::Ready(Ok(NOT_SUPPORTED.bytes().into())),
+            (CardAction::Transmit(apdu), _) => {
+                return Poll::Ready(self.refuse_reader_command(slot, apdu));
+            }
         };
+        self.seats[usize::from(slot)].note_work();
         let work = work.map(move |answer| Outcome::Card(slot, answer));
         self.work.begin(Worker::Card(slot), via, work.boxed());
         Poll::Pending
@@ -201,10 +241,20 @@ impl Board for HostView {
         random().ok()
     }
 
-    /// There is one key, and proving it as the admin's gives no more rights.
+    /// The authenticator finds the key later, so this one is not used. Proving a key as the admin's gives
+    /// no more rights.
     fn key(&mut self, _: Protocol, _: KeyIndex) -> Result<Key, Status> {
         self.attempts.push(Attempt::Challenged);
-        Ok(self.shared.options.key.clone())
+        random().map(Key::new).map_err(|_| Status::INTERNAL)
+    }
+
+    fn describe_slot(&mut self, via: Protocol, slot: u8) -> Poll<CardAnswer> {
+        let Some(seat) = self.seats.get(usize::from(slot)).cloned() else {
+            return Poll::Ready(Ok(Vec::new()));
+        };
+        let facts = async move { Outcome::Facts(slot, seat.facts().await) };
+        self.work.begin(Worker::Card(slot), via, facts.boxed());
+        Poll::Pending
     }
 
     fn send(&mut self, via: Protocol, endpoint: Endpoint, frame: Vec<u8>) {
@@ -254,14 +304,18 @@ impl Board for HostView {
 
     fn notice(&mut self, via: Protocol, notice: Notice) {
         match notice {
-            Notice::Authenticated(_) => self.attempts.push(Attempt::Proved),
+            Notice::Authenticated(_) => self.attempts.push(Attempt::Proved(via)),
             Notice::WrongKey => self.attempts.push(Attempt::WrongKey),
             Notice::Abandoned => self.work.abandon(Worker::reader(via)),
-            Notice::SlotAbandoned(slot) => self.work.abandon(Worker::Card(slot)),
+            Notice::SlotAbandoned(slot) => {
+                self.work.abandon(Worker::Card(slot));
+                self.seats.get(usize::from(slot)).inspect(|seat| seat.note_rest());
+            }
+            Notice::SlotWantedIfFree(_) => self.power_mode = PowerMode::ResetIfFree,
             Notice::SlotKept(slot) => self.note_intent(slot, Intent::Keep),
             Notice::SlotReleased(slot) => self.note_intent(slot, Intent::Release),
             Notice::Returned(ticket) => self.shared.tickets.redeem(&ticket),
-            Notice::SessionEnded => self.followers.iter().for_each(Follower::let_go),
+            Notice::SessionEnded => self.seats.iter().for_each(|seat| seat.let_go()),
             _ => {}
         }
     }

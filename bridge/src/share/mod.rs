@@ -24,10 +24,13 @@
 mod ble;
 mod handle;
 mod host;
+mod host_keys;
 mod host_view;
 mod options;
 mod policy;
+mod seat;
 mod tcp;
+mod tenancy;
 mod tickets;
 mod work;
 mod wrong_keys;

@@ -27,6 +27,7 @@ pub(super) fn passes_apdu(apdu: &[u8]) -> bool {
                 || AUTHENTICATE.contains(&code)
                 || VERIFY_READ_AND_UPDATE.contains(&code)
         }
+        [READER_CLASS] => false,
         _ => true,
     }
 }

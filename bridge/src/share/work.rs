@@ -5,6 +5,7 @@ use std::collections::BTreeMap;
 use futures_util::future::{AbortHandle, Abortable, BoxFuture, abortable};
 use futures_util::stream::{FuturesUnordered, StreamExt};
 use secure_msg::Protocol;
+use secure_msg::class_cc::SlotFacts;
 use secure_msg::direct::Status;
 
 use crate::Result;
@@ -12,6 +13,7 @@ use crate::Result;
 pub(super) enum Outcome {
     /// For a slot: an ATR, a response, or nothing after a power-off.
     Card(u8, Result<Vec<u8>>),
+    Facts(u8, SlotFacts),
     Instructed(Protocol, Status, Vec<u8>),
 }
 
@@ -64,7 +66,7 @@ impl Work {
         loop {
             let Ok(outcome) = self.running.next().await? else { continue };
             self.by_worker.remove(&match outcome {
-                Outcome::Card(slot, _) => Worker::Card(slot),
+                Outcome::Card(slot, _) | Outcome::Facts(slot, _) => Worker::Card(slot),
                 Outcome::Instructed(via, ..) => Worker::reader(via),
             });
             return Some(outcome);

@@ -1,17 +1,18 @@
 //! `share`: offers the readers' slots to other machines, over the sealed link.
 
-use std::cell::OnceCell;
+mod host_keys;
+mod readers;
+
 use std::path::PathBuf;
 use std::time::Duration;
 
 use cardbridge::share::{HostReport, Share, ShareOptions};
-use cardbridge::{ErrorKind, Key, Reader, Result, Selector};
+use cardbridge::{Key, Result};
 use futures_util::future::OptionFuture;
 use serde_json::json;
 
-use crate::arrivals::Arrivals;
+use self::host_keys::KeyFolder;
 use crate::context::Context;
-use crate::io::input;
 use crate::io::output::{note_fields, say};
 use crate::io::tcp_port::bind;
 use crate::io::values::{address, seconds};
@@ -22,9 +23,12 @@ const LEAST_SILENCE: Duration = Duration::from_secs(7);
 
 #[derive(clap::Args)]
 pub(crate) struct Arguments {
-    /// The key that hosts must prove; `cardbridge key generate` makes one
-    #[arg(long, value_name = "FILE")]
-    host_key_file: PathBuf,
+    /// One key that all hosts prove; `cardbridge key generate` makes one
+    #[arg(long, value_name = "FILE", required_unless_present = "host_keys")]
+    host_key_file: Option<PathBuf>,
+    /// A folder with a file NAME.key for each host; files may be added and deleted at any time
+    #[arg(long, value_name = "DIR")]
+    host_keys: Option<PathBuf>,
     /// Where hosts connect: HOST:PORT, or a port on loopback [default, without --ble: 127.0.0.1:3998]
     #[arg(long, value_name = "ADDR", value_parser = address)]
     listen: Option<String>,
@@ -37,6 +41,12 @@ pub(crate) struct Arguments {
     /// Drop a host that has been silent this long, and power its cards off; at least 7 [default: 20]
     #[arg(long, value_name = "SECONDS", value_parser = silence)]
     silence: Option<Duration>,
+    /// Take a card from a host that has sent it nothing for this long, when someone else wants it
+    #[arg(long, value_name = "SECONDS", value_parser = seconds)]
+    yield_after: Option<Duration>,
+    /// Pass on all commands of class FF, which are for the reader itself and can change its settings
+    #[arg(long)]
+    allow_reader_commands: bool,
 }
 
 fn silence(text: &str) -> Result<Duration, String> {
@@ -50,31 +60,27 @@ fn silence(text: &str) -> Result<Duration, String> {
 
 impl Arguments {
     /// The file may be stdin, so it is read before signals are caught.
-    pub(crate) fn host_key(&self) -> Result<Key> {
-        let bytes = input::secret_file(&self.host_key_file, "a host key", 16)?;
-        Key::from_slice(&bytes).ok_or_else(|| ErrorKind::Usage.with("a host key is 16 bytes"))
+    pub(crate) fn host_key(&self) -> Result<Option<Key>> {
+        self.host_key_file.as_deref().map(host_keys::read_key).transpose()
     }
 }
 
-pub(crate) async fn run(context: &Context, arguments: &Arguments, key: Key) -> Result<()> {
+pub(crate) async fn run(context: &Context, arguments: &Arguments, key: Option<Key>) -> Result<()> {
     let is_json = context.json;
-    let mut options = ShareOptions::new(key).on_report(move |report| log_host(report, is_json));
+    let mut options = key
+        .map_or_else(ShareOptions::without_common_key, ShareOptions::new)
+        .allow_reader_commands(arguments.allow_reader_commands)
+        .on_report(move |report| log_host(report, is_json));
     if let Some(time) = arguments.silence {
         options = options.silence(time);
     }
-    let arrivals = Arrivals::begin(context, expanded_selectors(context).await?).await?;
-    let share = Share::without_readers(options);
-    // `--slot` has the same number in each reader.
-    let chosen_slot = OnceCell::new();
-    let add = async |number, reader: &Reader| {
-        if chosen_slot.get().is_none() {
-            let _ = chosen_slot.set(context.named_slot(reader).await?.map(|slot| slot.number()));
-        }
-        share.add_reader(number, reader, chosen_slot.get().copied().flatten()).await
-    };
-    for (number, reader) in &arrivals.present {
-        context.despite_breaks(reader, async || add(*number, reader).await).await?;
+    if let Some(time) = arguments.yield_after {
+        options = options.yield_after(time);
     }
+    let share = Share::without_readers(options);
+    let folder = arguments.host_keys.as_deref().map(|path| KeyFolder::open(path, &share));
+    let follow_keys = OptionFuture::from(folder.transpose()?.map(KeyFolder::follow));
+    let follow_readers = readers::add_present_ones(context, &share, arguments.yield_after).await?;
 
     let listen = arguments.listen.as_deref().or((!arguments.ble).then_some(DEFAULT_ADDRESS));
     let port = OptionFuture::from(listen.map(bind)).await.transpose()?;
@@ -88,21 +94,9 @@ pub(crate) async fn run(context: &Context, arguments: &Arguments, key: Key) -> R
     tokio::select! {
         Some(error) = on_tcp => Err(error),
         Some(result) = on_ble => result,
-        error = arrivals.take_late_ones(add, share.failed()) => Err(error),
+        Some(error) = follow_keys => Err(error),
+        error = follow_readers => Err(error),
     }
-}
-
-/// PC/SC shows each slot as a reader of its own, and all that match are shared.
-async fn expanded_selectors(context: &Context) -> Result<Vec<String>> {
-    let mut expanded = Vec::new();
-    for selector in context.selectors() {
-        match selector.parse::<Selector>()?.expand().await {
-            Ok(matches) => expanded.extend(matches),
-            Err(_) if context.wait => expanded.push(selector),
-            Err(error) => return Err(error),
-        }
-    }
-    Ok(expanded)
 }
 
 #[cfg(all(feature = "ble", target_os = "linux"))]
@@ -115,21 +109,22 @@ async fn advertise(share: &Share, context: &Context, name: &str) -> Result<()> {
 
 #[cfg(not(all(feature = "ble", target_os = "linux")))]
 async fn advertise(_: &Share, _: &Context, _: &str) -> Result<()> {
-    Err(ErrorKind::Usage.with("--ble needs Linux, and a build with the feature `ble`"))
+    Err(cardbridge::ErrorKind::Usage.with("--ble needs Linux, and a build with the feature `ble`"))
 }
 
 fn log_host(report: &HostReport, is_json: bool) {
-    let HostReport { peer, apdus, time, .. } = report;
+    let HostReport { peer, name, apdus, time, .. } = report;
     let error = report.error.as_ref().map(ToString::to_string);
     if is_json {
         note_fields(
             "host",
-            json!({ "peer": peer, "apdus": apdus, "seconds": time.as_secs_f64(), "error": error }),
+            json!({ "peer": peer, "name": name, "apdus": apdus, "seconds": time.as_secs_f64(), "error": error }),
         );
     } else {
         tracing::info!(
-            "host peer={peer} apdus={apdus} ms={} end: {}",
+            "host peer={peer} apdus={apdus} ms={}{} end: {}",
             time.as_millis(),
+            name.as_ref().map(|name| format!(" name={name}")).unwrap_or_default(),
             error.as_deref().unwrap_or("closed")
         );
     }
