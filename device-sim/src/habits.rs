@@ -25,6 +25,7 @@ enum Kind {
     RestartsOnOpen(Duration),
     Telnet,
     OneAtATime,
+    NativeCommands,
     RestsAfterWrongKey(Duration),
     IgnoresWrongKey,
 }
@@ -48,7 +49,7 @@ pub(crate) struct Sleep {
 /// It keeps the sum of a time and a habit's from overflowing.
 const LONGEST_TIME: Duration = Duration::from_secs(u32::MAX as u64);
 
-const HABITS: [(&str, &str); 16] = [
+const HABITS: [(&str, &str); 17] = [
     ("whole-writes", "on BLE, a write under 512 bytes ends its frame"),
     ("keeps-session", "only a disconnect or a reset ends a sealed session"),
     ("unknown-class=XX", "an unknown class gets this status, and not FA"),
@@ -63,6 +64,7 @@ const HABITS: [(&str, &str); 16] = [
     ("dozes=SECONDS", "on BLE it sleeps when no command comes for this long"),
     ("no-time-extension", "it never asks for more time while a card works"),
     ("one-at-a-time", "it announces nothing, and takes one command at a time"),
+    ("native-commands", "it passes commands of under 4 bytes to its cards"),
     ("restarts-on-open=SECONDS", "opening its serial port restarts it, and it boots for this long"),
     ("telnet", "its TCP and network ports are those of a serial server in telnet mode"),
 ];
@@ -100,6 +102,7 @@ impl Habit {
             ("rests-after-wrong-key", value) => Kind::RestsAfterWrongKey(time(value)?),
             ("ignores-wrong-key", "") => Kind::IgnoresWrongKey,
             ("one-at-a-time", "") => Kind::OneAtATime,
+            ("native-commands", "") => Kind::NativeCommands,
             ("telnet", "") => Kind::Telnet,
             _ => return None,
         })
@@ -131,6 +134,7 @@ pub(crate) struct Habits {
     pub(crate) boot_time: Option<Duration>,
     pub(crate) speaks_telnet: bool,
     pub(crate) takes_one_at_a_time: bool,
+    pub(crate) passes_native_commands: bool,
     pub(crate) rest_after_wrong_key: Duration,
     pub(crate) ignores_wrong_key: bool,
 }
@@ -153,6 +157,7 @@ impl Habits {
                 Kind::RestsAfterWrongKey(time) => habits.rest_after_wrong_key = time,
                 Kind::IgnoresWrongKey => habits.ignores_wrong_key = true,
                 Kind::OneAtATime => habits.takes_one_at_a_time = true,
+                Kind::NativeCommands => habits.passes_native_commands = true,
                 Kind::Telnet => habits.speaks_telnet = true,
             }
         }

@@ -34,6 +34,11 @@ impl Card for Echo {
         Atr::build(self.t0_class.is_none(), b"echo").expect("the name is short")
     }
 
+    /// As from a DESFire card, the status comes first, and is one byte.
+    fn process_native(&mut self, command: &[u8]) -> Vec<u8> {
+        [&[0x00], command.get(1..).unwrap_or_default()].concat()
+    }
+
     fn process(&mut self, command: &Command<'_>) -> Response {
         let Some(own_class) = self.t0_class else {
             return Response::new(command.data.to_vec(), StatusWord::OK);

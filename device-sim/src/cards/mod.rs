@@ -30,6 +30,11 @@ pub trait Card: Send {
     /// Runs one command. The simulator answers `6700` itself to bytes that are no APDU.
     fn process(&mut self, command: &Command<'_>) -> Response;
 
+    /// Runs a command of 1 to 3 bytes, which only a reader with the habit `native-commands` passes on.
+    fn process_native(&mut self, _command: &[u8]) -> Vec<u8> {
+        secure_msg::apdu::StatusWord::WRONG_LENGTH.bytes().into()
+    }
+
     /// How long the command just processed takes. The reader holds the answer back that long.
     fn work_time(&mut self) -> Duration {
         Duration::ZERO

@@ -153,6 +153,10 @@ impl RunningSlot {
         }
         match &mut self.occupant {
             Occupant::Nobody => after(Duration::ZERO, async { None }),
+            // To vpcd's card a message of one byte is a change of power.
+            Occupant::Remote(_) if matches!(&action, Action::Transmit(it) if it.len() == 1) => {
+                after(delay, async { Some(StatusWord::WRONG_LENGTH.bytes().into()) })
+            }
             Occupant::Remote(remote) => after(delay, remote.run(action)),
             Occupant::Local(card) => {
                 let reply = match action {
@@ -161,6 +165,7 @@ impl RunningSlot {
                         card.power_off();
                         Vec::new()
                     }
+                    Action::Transmit(command) if command.len() < 4 => card.process_native(&command),
                     Action::Transmit(apdu) => match Command::parse(&apdu) {
                         Ok(command) => card.process(&command).into_bytes(),
                         Err(_) => StatusWord::WRONG_LENGTH.bytes().into(),

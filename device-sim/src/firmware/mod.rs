@@ -52,6 +52,7 @@ impl Firmware {
         let mut settings = Settings::default();
         settings.has_class_cc = !config.stock && config.model.is_none();
         settings.strangers = if config.open { Strangers::UseCards } else { Strangers::Look };
+        settings.takes_native_commands = habits.passes_native_commands;
         let faults = Arc::new(Mutex::new(faults));
         let authenticator = |via| {
             QuirkyAuthenticator::new(via, config.bug, habits, Spoiler::new(via, faults.clone()))
