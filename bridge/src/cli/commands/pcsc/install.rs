@@ -1,10 +1,11 @@
 //! `pcsc install`: puts our pcscd driver in place, and tells pcscd of a reader.
 
 use std::fs::{self, Permissions};
+use std::io;
 use std::os::unix::fs::PermissionsExt;
 use std::path::{Component, Path, PathBuf};
 
-use cardbridge::{ErrorKind, Result};
+use cardbridge::{ErrorKind, Reader, Result, Slot};
 
 use super::chosen_slots;
 use super::driver::SOCKET;
@@ -13,6 +14,9 @@ use crate::io::input::bad;
 use crate::io::output::{done, note};
 
 const LIBRARY: &str = "libcardbridge_ifd.so";
+/// Where the package has it. An entry names that file itself, so that an upgrade reaches pcscd.
+const PACKAGED_LIBRARY: &str = "/usr/lib/cardbridge/libcardbridge_ifd.so";
+const LIBRARY_FOLDER: &str = "/usr/local/lib/cardbridge";
 /// pcscd adds the numbers of reader and slot, and takes 128 bytes in all.
 const MAX_NAME: usize = 100;
 /// pcscd has room for so many, of all its readers together.
@@ -24,23 +28,30 @@ pub(super) struct Arguments {
     /// The socket that `pcsc --socket` will serve
     #[arg(long, value_name = "PATH", default_value = SOCKET)]
     socket: PathBuf,
-    /// The built driver [default: libcardbridge_ifd.so beside this program]
+    /// The built driver [default: libcardbridge_ifd.so beside this program, or else the package's]
     #[arg(long, value_name = "FILE")]
     driver: Option<PathBuf>,
-    /// The name that PC/SC programs see [default: the reader's own]
+    /// The name that PC/SC programs see [default: each reader's own]
     #[arg(long, value_name = "NAME")]
     name: Option<String>,
     /// Where pcscd reads its entries
     #[arg(long, value_name = "FOLDER", default_value = "/etc/reader.conf.d")]
     config_dir: PathBuf,
-    /// Where the driver is copied to
-    #[arg(long, value_name = "FOLDER", default_value = "/usr/local/lib/cardbridge")]
-    library_dir: PathBuf,
+    /// Where the driver is copied to, unless it is the package's [default: /usr/local/lib/cardbridge]
+    #[arg(long, value_name = "FOLDER")]
+    library_dir: Option<PathBuf>,
+}
+
+/// Slots in a row that pcscd shows as one reader.
+struct NamedReader {
+    name: String,
+    first_slot: usize,
+    slots: usize,
 }
 
 pub(super) async fn run(context: &Context, arguments: &Arguments) -> Result<()> {
-    let beside_us = || Some(std::env::current_exe().ok()?.with_file_name(LIBRARY));
-    let built = arguments.driver.clone().or_else(beside_us).unwrap_or_default();
+    let built = arguments.driver.clone().unwrap_or_else(default_driver);
+    let is_in_place = built == Path::new(PACKAGED_LIBRARY) && arguments.library_dir.is_none();
     let driver = fs::read(&built).map_err(|cause| {
         bad(
             built.display(),
@@ -51,7 +62,8 @@ pub(super) async fn run(context: &Context, arguments: &Arguments) -> Result<()> 
         )
     })?;
     let socket = for_pcscd(&arguments.socket)?;
-    let library = for_pcscd(&arguments.library_dir.join(LIBRARY))?;
+    let copy = arguments.library_dir.as_deref().unwrap_or(Path::new(LIBRARY_FOLDER)).join(LIBRARY);
+    let library = for_pcscd(if is_in_place { &built } else { &copy })?;
     let reader =
         context.open_with(&context.selector()?, context.options()?.reconnect(true)).await?;
     let mut slots = chosen_slots(context, &reader).await?;
@@ -62,31 +74,72 @@ pub(super) async fn run(context: &Context, arguments: &Arguments) -> Result<()> 
         ));
         slots.truncate(MAX_SLOTS);
     }
-    let name =
-        arguments.name.clone().or(reader.identity().await?.product).unwrap_or("cardbridge".into());
-    let is_safe =
-        |letter: &char| (letter.is_ascii_graphic() || *letter == ' ') && !"\"'\\".contains(*letter);
-    let name: String = name.chars().filter(is_safe).take(MAX_NAME).collect();
+    let readers = named_readers(&reader, &slots, arguments.name.as_deref()).await?;
 
     let entry = entry_for(&socket, &arguments.config_dir);
-    let text = format!(
-        "# Written by `cardbridge pcsc install`.\nFRIENDLYNAME \"{name}\"\nDEVICENAME \
-         {socket}:{}\nLIBPATH {library}\n",
-        slots.len()
-    );
-    replace(Path::new(&library), &driver)?;
-    done(format_args!("copied the driver to {library}"), context.json)?;
+    let mut text = String::from("# Written by `cardbridge pcsc install`.");
+    let mut summary = Vec::new();
+    for NamedReader { name, first_slot, slots } in readers {
+        let start = if first_slot == 0 { String::new() } else { format!("@{first_slot}") };
+        text += &format!(
+            "\nFRIENDLYNAME \"{name}\"\nDEVICENAME {socket}:{slots}{start}\nLIBPATH {library}\n"
+        );
+        summary.push(format!("\"{name}\", with {slots} slot{}", if slots == 1 { "" } else { "s" }));
+    }
+    if !is_in_place {
+        replace(Path::new(&library), &driver)?;
+        done(format_args!("copied the driver to {library}"), context.json)?;
+    }
     replace(&entry, text.as_bytes())?;
-    let plural = if slots.len() == 1 { "" } else { "s" };
-    done(
-        format_args!("wrote {}: \"{name}\", with {} slot{plural}", entry.display(), slots.len()),
-        context.json,
-    )?;
+    done(format_args!("wrote {}: {}", entry.display(), summary.join("; ")), context.json)?;
     note(format_args!(
         "Now restart pcscd, and keep `cardbridge pcsc --socket {socket}` running for this reader. \
-         To undo it, delete those two files."
+         To undo it, delete {}.",
+        if is_in_place { "that file" } else { "those two files" }
     ));
     Ok(())
+}
+
+fn default_driver() -> PathBuf {
+    let beside_us = std::env::current_exe().unwrap_or_default().with_file_name(LIBRARY);
+    if !beside_us.exists() && Path::new(PACKAGED_LIBRARY).exists() {
+        return PACKAGED_LIBRARY.into();
+    }
+    beside_us
+}
+
+/// Tools find a token by words in its reader's name, so each reader behind a `share` keeps its own.
+async fn named_readers(
+    reader: &Reader,
+    slots: &[Slot],
+    chosen_name: Option<&str>,
+) -> Result<Vec<NamedReader>> {
+    let product = reader.identity().await?.product;
+    let mut readers = Vec::<NamedReader>::new();
+    for (number, slot) in slots.iter().enumerate() {
+        let name = match chosen_name {
+            Some(name) => Some(name.to_owned()),
+            None => slot.reader_name().await?.or(product.clone()),
+        };
+        let name = friendly_name(&name.unwrap_or_default());
+        match readers.last_mut() {
+            Some(last) if last.name == name => last.slots += 1,
+            _ => readers.push(NamedReader { name, first_slot: number, slots: 1 }),
+        }
+    }
+    Ok(readers)
+}
+
+/// pcscd takes any bytes between the quotes, but for quotes and line ends.
+fn friendly_name(name: &str) -> String {
+    let mut kept = String::new();
+    for letter in name.chars().filter(|&letter| !letter.is_control() && !"\"'\\".contains(letter)) {
+        if kept.len() + letter.len_utf8() > MAX_NAME {
+            break;
+        }
+        kept.push(letter);
+    }
+    if kept.trim().is_empty() { "cardbridge".into() } else { kept }
 }
 
 /// Each socket has one entry, which a second run replaces. A new entry is named after the socket's file,
@@ -147,7 +200,7 @@ fn replace(path: &Path, content: &[u8]) -> Result<()> {
     // pcscd passes over a file whose name starts with a dot.
     let draft = path.with_file_name(".cardbridge-new");
     let write = || {
-        fs::create_dir_all(path.parent().unwrap_or(path))?;
+        create_open_folder(path.parent().unwrap_or(path))?;
         fs::write(&draft, content)?;
         fs::set_permissions(&draft, Permissions::from_mode(0o644))?;
         fs::rename(&draft, path)
@@ -156,4 +209,12 @@ fn replace(path: &Path, content: &[u8]) -> Result<()> {
         ErrorKind::Io
             .with(format!("cannot write {}: {cause}; this usually needs root", path.display()))
     })
+}
+
+/// Whatever the umask, a pcscd that is not root must be able to enter it.
+fn create_open_folder(folder: &Path) -> io::Result<()> {
+    let missing: Vec<_> = folder.ancestors().take_while(|folder| !folder.exists()).collect();
+    fs::create_dir_all(folder)?;
+    let mut made = missing.into_iter().filter(|folder| !folder.as_os_str().is_empty());
+    made.try_for_each(|folder| fs::set_permissions(folder, Permissions::from_mode(0o755)))
 }
