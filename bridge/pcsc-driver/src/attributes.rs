@@ -41,7 +41,7 @@ pub(crate) fn attribute(slot: &Slot, tag: c_ulong) -> Option<Vec<u8>> {
             | version(env!("CARGO_PKG_VERSION_PATCH")))
         .to_ne_bytes()
         .into(),
-        MAX_INPUT => (MAX_DATA as u32).to_ne_bytes().into(),
+        MAX_INPUT => max_apdu(slot).to_ne_bytes().into(),
         // 2 is a card that is all the way in.
         ICC_PRESENCE => vec![2 * u8::from(slot.has_card())],
         ICC_INTERFACE_STATUS => vec![u8::from(!slot.atr().is_empty())],
@@ -69,10 +69,22 @@ pub(crate) fn control(slot: &Slot, code: c_ulong, data: &[u8]) -> Option<Result<
                 .concat())
         }
         // OpenSC sends extended APDUs only to a reader that says this.
-        GET_PROPERTIES => Ok(field(MAX_APDU_DATA, 0x1_0000u32.to_le_bytes())),
+        GET_PROPERTIES => Ok(field(MAX_APDU_DATA, max_extended_data(slot).to_le_bytes())),
         function if function == ESCAPE || OTHER_ESCAPES.contains(&function) => {
             slot.ask(request::INSTRUCTION, data)
         }
         _ => return None,
     })
+}
+
+fn max_apdu(slot: &Slot) -> u32 {
+    slot.facts().max_apdu.unwrap_or(u32::MAX).min(MAX_DATA as u32)
+}
+
+/// `dwMaxAPDUDataSize`, which is 0 for a reader that takes only short APDUs.
+fn max_extended_data(slot: &Slot) -> u32 {
+    /// The header, Lc and Le.
+    const OVERHEAD: u32 = 9;
+    let data = max_apdu(slot).saturating_sub(OVERHEAD);
+    if data > 256 { data } else { 0 }
 }

@@ -9,6 +9,9 @@ use std::ffi::{CStr, c_char, c_int, c_long, c_ulong};
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::path::Path;
 use std::sync::{Arc, Mutex};
+use std::time::Duration;
+
+use secure_msg::atr::Atr;
 
 use crate::attributes::{attribute, control};
 use crate::slot::{Failure, Slot, lock};
@@ -17,11 +20,14 @@ const SUCCESS: c_long = 0;
 const UNKNOWN_TAG: c_long = 600;
 const READ_ONLY: c_long = 602;
 const UNSUPPORTED_CONTROL: c_long = 606;
+const UNSUPPORTED_PROTOCOL: c_long = 607;
 const COMMUNICATION_ERROR: c_long = 612;
+const RESPONSE_TIMEOUT: c_long = 613;
 const CARD_PRESENT: c_long = 615;
 const CARD_ABSENT: c_long = 616;
 const BUFFER_TOO_SMALL: c_long = 618;
 const POWER_DOWN: c_ulong = 501;
+const STOP_POLLING_FUNCTION: c_ulong = 0x0FB2;
 const POLLING_FUNCTION: c_ulong = 0x0FB3;
 const MAX_ATR: usize = 33;
 
@@ -41,6 +47,7 @@ fn guarded(call: impl FnOnce() -> Result<c_long, Failure>) -> c_long {
     match catch_unwind(AssertUnwindSafe(call)) {
         Ok(Ok(code)) => code,
         Ok(Err(Failure::Removed)) => CARD_ABSENT,
+        Ok(Err(Failure::TimedOut)) => RESPONSE_TIMEOUT,
         _ => COMMUNICATION_ERROR,
     }
 }
@@ -83,15 +90,21 @@ unsafe fn give(
     Ok(SUCCESS)
 }
 
-/// The name is `SOCKET:SLOTS`. It succeeds without the service, since pcscd asks only once.
+/// The name is `SOCKET:SLOTS`, or `SOCKET:SLOTS@FIRST` for a reader whose slots do not start at the
+/// service's first. It succeeds without the service, since pcscd asks only once.
 #[unsafe(no_mangle)]
 unsafe extern "C" fn IFDHCreateChannelByName(unit: c_ulong, name: *const c_char) -> c_long {
     guarded(|| {
         // SAFETY: pcscd passes a string that ends in a zero.
         let name = unsafe { CStr::from_ptr(name) }.to_string_lossy();
-        let (socket, count) = name.rsplit_once(':').ok_or(Failure::Failed)?;
-        let slot =
-            Slot::new(Path::new(socket), unit as u8, count.parse().map_err(|_| Failure::Failed)?);
+        let (socket, slots) = name.rsplit_once(':').ok_or(Failure::Failed)?;
+        let (count, first) = slots.split_once('@').unwrap_or((slots, "0"));
+        let [Ok(count), Ok(first)] = [count, first].map(str::parse::<u8>) else {
+            return Err(Failure::Failed);
+        };
+        let number = first.checked_add(unit as u8).ok_or(Failure::Failed)?;
+        let slot = Slot::new(Path::new(socket), number, count);
+        slot.take_first_look();
         lock(&SLOTS).insert(unit, Arc::new(slot));
         Ok(SUCCESS)
     })
@@ -111,9 +124,16 @@ extern "C" fn IFDHCloseChannel(unit: c_ulong) -> c_long {
     })
 }
 
-extern "C" fn wait_for_news(unit: c_ulong, _milliseconds: c_int) -> c_long {
+extern "C" fn wait_for_news(unit: c_ulong, milliseconds: c_int) -> c_long {
     guarded(|| {
-        slot(unit)?.wait_for_news();
+        slot(unit)?.wait_for_news(Duration::from_millis(milliseconds.unsigned_abs().into()));
+        Ok(SUCCESS)
+    })
+}
+
+extern "C" fn stop_waiting(unit: c_ulong) -> c_long {
+    guarded(|| {
+        slot(unit)?.call_back();
         Ok(SUCCESS)
     })
 }
@@ -128,6 +148,9 @@ unsafe extern "C" fn IFDHGetCapabilities(
     guarded(|| {
         let answer = match tag {
             POLLING_FUNCTION => Some((wait_for_news as *const () as usize).to_ne_bytes().into()),
+            STOP_POLLING_FUNCTION => {
+                Some((stop_waiting as *const () as usize).to_ne_bytes().into())
+            }
             _ => attribute(&*slot(unit)?, tag),
         };
         // SAFETY: `len` holds the size of `value`.
@@ -147,17 +170,27 @@ extern "C" fn IFDHSetCapabilities(
     READ_ONLY
 }
 
-/// The reader works at APDU level, and chooses the protocol itself.
+/// The far reader has chosen the protocol, and takes T=1 where a card offers it. A program that wants
+/// the other one is refused.
 #[unsafe(no_mangle)]
 extern "C" fn IFDHSetProtocolParameters(
-    _unit: c_ulong,
-    _protocol: c_ulong,
+    unit: c_ulong,
+    protocol: c_ulong,
     _flags: u8,
     _: u8,
     _: u8,
     _: u8,
 ) -> c_long {
-    SUCCESS
+    /// `SCARD_PROTOCOL_T0`.
+    const T0: c_ulong = 1;
+    guarded(|| {
+        let slot = slot(unit)?;
+        if !Atr::parse(&slot.atr()).is_ok_and(|atr| atr.offers_t1) {
+            return Ok(SUCCESS);
+        }
+        let is_t0 = slot.facts().protocol == Some(0);
+        Ok(if is_t0 == (protocol == T0) { SUCCESS } else { UNSUPPORTED_PROTOCOL })
+    })
 }
 
 #[unsafe(no_mangle)]

@@ -95,7 +95,7 @@ pub mod request {
     pub const WATCH: u8 = 1;
     /// Claim the slot and power the card anew. The answer is its ATR.
     pub const POWER_ON: u8 = 2;
-    /// End the claim.
+    /// Cut the power, and end the claim unless a power-on follows at once.
     pub const POWER_OFF: u8 = 3;
     /// Run an APDU.
     pub const TRANSMIT: u8 = 4;
@@ -103,6 +103,8 @@ pub mod request {
     pub const INSTRUCTION: u8 = 5;
     /// Give the text of one [item](secure_msg::direct::item).
     pub const ITEM: u8 = 6;
+    /// Give the slot's [facts](secure_msg::class_cc::SlotFacts). An older service fails it.
+    pub const FACTS: u8 = 7;
 }
 
 /// What the service answers.
@@ -115,4 +117,6 @@ pub mod reply {
     pub const REMOVED: u8 = 0x82;
     /// It failed, and the service's log says why.
     pub const FAILED: u8 = 0x83;
+    /// The card took too long, and may have run the command. An older driver takes it for a removal.
+    pub const TIMED_OUT: u8 = 0x84;
 }
