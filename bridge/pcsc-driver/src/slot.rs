@@ -15,6 +15,8 @@ use crate::service::{NoAnswer, Service};
 /// pcscd serves nobody while it opens a slot. It waits this long for the service, and then for the card.
 const FIRST_LOOK_TIME: Duration = Duration::from_millis(400);
 const FIRST_POWER_TIME: Duration = Duration::from_secs(8);
+/// Programs ask about empty slots too, whenever they list readers. A stalled service holds them up this long.
+const QUESTION_TIME: Duration = Duration::from_secs(1);
 /// How long a slot stays empty after a removal, so that programs see that too, and how often an absent
 /// service is looked for.
 const PAUSE: Duration = Duration::from_millis(250);
@@ -217,7 +219,10 @@ impl Slot {
             return Err(Failure::Failed);
         }
         let (mut service, insertion) = (lock(&self.commands), self.insertion());
-        let answer = service.ask(Header { kind, slot: self.number, insertion }, data, || true);
+        let deadline = Instant::now() + QUESTION_TIME;
+        let is_wanted =
+            || insertion != 0 || kind == request::INSTRUCTION || Instant::now() < deadline;
+        let answer = service.ask(Header { kind, slot: self.number, insertion }, data, is_wanted);
         // With no card nothing is held on the connection, and an idle one may outlive its service.
         if insertion == 0 {
             service.hang_up();

@@ -34,6 +34,7 @@ fn main() {
         ("growth", scale::scripts_and_transfers),
         ("readers", scale::many_readers),
         ("rack", rack::cards_on_one_link),
+        ("host-keys", rack::many_host_keys),
         ("pcscd", speed::through_pcscd),
         ("soak", soak::run),
     ];

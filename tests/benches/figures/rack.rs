@@ -1,16 +1,19 @@
-//! Many cards behind one shared link, against as many readers.
+//! Many cards behind one shared link, against as many readers; and many hosts.
 
 use std::io::{Read, Write};
 use std::net::{Shutdown, TcpStream};
 use std::sync::mpsc::channel;
 use std::time::{Duration, Instant};
 
+use cardbridge::share::{Share, ShareOptions};
+use cardbridge::{Key, Options, Reader};
+use tokio::net::TcpListener;
 use tokio::task::JoinSet;
 
 use crate::support::process::cardbridge;
 use crate::support::shared::{HOST_KEY, Shared};
 use crate::support::tls::{Served, back_end};
-use crate::{block_on, clients, memory, show};
+use crate::{block_on, clients, in_turns, memory, show};
 
 const CARD: &str = "tls-se,handshake=200";
 const SESSIONS_A_CARD: usize = 15;
@@ -100,4 +103,22 @@ fn delay(mut from: &TcpStream, mut to: &TcpStream) {
         }
         drop(sender);
     });
+}
+
+pub(crate) fn many_host_keys() {
+    let key = |number: u128| Key::new(number.to_be_bytes());
+    let milliseconds_to_open = |keys| {
+        block_on(async {
+            let share = Share::without_readers(ShareOptions::without_common_key());
+            share.set_host_keys((1..=keys).map(|it| (it.to_string(), key(it)))).unwrap();
+            let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+            let selector = format!("tcp:{}", listener.local_addr().unwrap());
+            tokio::spawn(async move { share.serve(listener).await });
+            let start = Instant::now();
+            Reader::open(&selector, Options::default().key(key(keys))).await.unwrap();
+            start.elapsed().as_secs_f64() * 1000.0
+        })
+    };
+    let (many, one) = in_turns(51, || (milliseconds_to_open(1000), milliseconds_to_open(1)));
+    show("Milliseconds to open a share with 1,000 host keys, against one", many, one);
 }

@@ -4,4 +4,6 @@
 mod install;
 #[cfg(target_os = "linux")]
 mod with_pcscd_driver;
+#[cfg(target_os = "linux")]
+mod with_pcscd_programs;
 mod with_pcscd_vpcd;

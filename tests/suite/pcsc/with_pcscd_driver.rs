@@ -14,38 +14,40 @@ const SELECT: &str = "00 A4 04 00 06 01 02 03 04 05 00";
 const FIRST: &str = "Simulated reader 00 00";
 
 /// A pcscd with our driver and a `/run/pcscd` of its own, as on another machine.
-struct Machine(tempfile::TempDir);
+pub(super) struct Machine(tempfile::TempDir);
 
 impl Machine {
     /// `host` makes a command for the reader.
-    fn with_driver(host: impl Fn(&str) -> Command) -> Self {
+    pub(super) fn with_driver(host: impl Fn(&str) -> Command) -> Self {
+        Self::with_readers(host, "\"Simulated reader\", with")
+    }
+
+    /// `readers` is how `pcsc install` starts to list them.
+    pub(super) fn with_readers(host: impl Fn(&str) -> Command, readers: &str) -> Self {
         let this = Self(tempfile::tempdir().unwrap());
         let driver = std::env::current_exe().unwrap().with_file_name("libcardbridge_ifd.so");
         let line = format!(
             "pcsc install --socket @/s --config-dir @/conf --library-dir @/lib --driver {}",
             driver.display()
         );
-        assert_has(
-            run(host(&this.at(&line))).ok(),
-            "conf/cardbridge-s: \"Simulated reader\", with",
-        );
+        assert_has(run(host(&this.at(&line))).ok(), &format!("conf/cardbridge-s: {readers}"));
         std::fs::create_dir_all("/run/pcscd")
             .and_then(|()| std::fs::create_dir(this.at("@/run")))
             .unwrap();
         this
     }
 
-    fn at(&self, text: &str) -> String {
+    pub(super) fn at(&self, text: &str) -> String {
         text.replace('@', self.0.path().to_str().unwrap())
     }
 
-    fn service(&self, host: impl Fn(&str) -> Command) -> Process {
+    pub(super) fn service(&self, host: impl Fn(&str) -> Command) -> Process {
         let mut service = Process::start(&mut host(&self.at("pcsc --socket @/s")));
         service.listening();
         service
     }
 
-    fn pcscd(&self) -> Process {
+    pub(super) fn pcscd(&self) -> Process {
         let _ =
             ["@/run/pcscd.comm", "@/run/pcscd.pid"].map(|path| std::fs::remove_file(self.at(path)));
         let script =
@@ -53,18 +55,18 @@ impl Machine {
         Process::start(program("unshare --mount sh -c").arg(script))
     }
 
-    fn on(&self, mut command: Command) -> Command {
+    pub(super) fn on(&self, mut command: Command) -> Command {
         command.env("PCSCLITE_CSOCK_NAME", self.at("@/run/pcscd.comm"));
         command
     }
 
-    fn handle(&self) -> Handle {
+    pub(super) fn handle(&self) -> Handle {
         Handle::start(self.on(Handle::command(FIRST)))
     }
 
     /// Waits until `opensc-tool` shows just these slots, with and without a card.
     #[track_caller]
-    fn wait_for(&self, cards: &str) {
+    pub(super) fn wait_for(&self, cards: &str) {
         wait_until(cards, || {
             let listing = run(self.on(program("opensc-tool --list-readers"))).out;
             let slots = listing.lines().filter(|line| line.contains("Simulated reader"));
@@ -192,21 +194,6 @@ fn tls_reaches_a_card_behind_pcscd_and_share_even_after_pcscd_restarts() {
     let _pcscd = near.pcscd();
     served.process.err.line_with("is ready");
     served.client().expect_echo(b"again");
-}
-
-#[test]
-#[ignore = "needs pcscd and OpenSC"]
-fn a_card_that_another_host_holds_shows_once_it_is_free() {
-    let shared = Shared::start(cardbridge("--reader sim:tls-se+echo share"));
-    let machine = Machine::with_driver(|line| shared.host(line));
-    let mut holder = Served::start(shared.host("serve --slot 0"));
-    holder.process.err.line_with("is ready");
-    let (mut service, _pcscd) = (machine.service(|line| shared.host(line)), machine.pcscd());
-    service.err.line_with("held by another program");
-    machine.wait_for("No Yes");
-    holder.stop();
-    machine.wait_for("Yes Yes");
-    assert_eq!(machine.handle().send(SELECT), "90 00");
 }
 
 /// Prints what SCardGetAttrib gives for a reader and a tag.

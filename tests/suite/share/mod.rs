@@ -1,4 +1,6 @@
 //! `share`.
 
+mod host_keys;
 mod hosts;
 mod network;
+mod turns;

@@ -14,33 +14,33 @@ use crate::support::process::with_file;
 use crate::support::shared::HOST_KEY;
 use crate::support::{echo, hex, keyed, open, simulator};
 
-const BOTH: [Protocol; 2] = [Protocol::Direct, Protocol::Ccid];
-const VERIFY: &str = "00200000 04 30303030";
+pub(super) const BOTH: [Protocol; 2] = [Protocol::Direct, Protocol::Ccid];
+pub(super) const VERIFY: &str = "00200000 04 30303030";
 /// It needs the PIN.
-const SET_PSK: &str =
+pub(super) const SET_PSK: &str =
     "0085000A 23 010020 0102030405060708090A0B0C0D0E0F101112131415161718191A1B1C1D1E1F20";
 
-fn seconds(count: u64) -> Duration {
+pub(super) fn seconds(count: u64) -> Duration {
     Duration::from_secs(count)
 }
 
-fn options() -> ShareOptions {
+pub(super) fn options() -> ShareOptions {
     ShareOptions::new(Key::new([7; 16]))
 }
 
-async fn shared(cards: &[&str], options: ShareOptions) -> (Simulator, Share) {
+pub(super) async fn shared(cards: &[&str], options: ShareOptions) -> (Simulator, Share) {
     let simulator = simulator(cards).await;
     let reader = open(&simulator, keyed().reconnect(true)).await;
     (simulator, Share::start(&[reader], options).await.unwrap())
 }
 
-async fn host(share: &Share, protocol: Protocol) -> (Reader, Path) {
+pub(super) async fn host(share: &Share, protocol: Protocol) -> (Reader, Path) {
     let path = Path::to(share);
     let options = Options::default().key(Key::new([7; 16])).protocol(protocol).reconnect(true);
     (Reader::with_connector(path.clone(), options).await.unwrap(), path)
 }
 
-async fn card(reader: &Reader, slot: u8) -> Card {
+pub(super) async fn card(reader: &Reader, slot: u8) -> Card {
     reader.slot(slot).unwrap().claim().await.unwrap().connect().await.unwrap()
 }
 

@@ -140,6 +140,7 @@ fn list(folder: &Path) -> io::Result<Vec<PathBuf>> {
             paths.push(path);
         }
     }
+    paths.sort();
     Ok(paths)
 }
 
