@@ -55,6 +55,25 @@ impl Machine {
         Process::start(program("unshare --mount sh -c").arg(script))
     }
 
+    /// As systemd does, it starts pcscd only when a program has connected.
+    pub(super) fn pcscd_on_demand(&self) -> Process {
+        const ACTIVATE: &str = "
+import os, select, socket, sys
+listener = socket.socket(socket.AF_UNIX)
+listener.bind('/run/pcscd/pcscd.comm')
+listener.listen()
+print('listening', flush=True)
+select.select([listener], [], [])
+assert listener.fileno() == 3
+listener.set_inheritable(True)
+os.environ.update(LISTEN_FDS='1', LISTEN_PID=str(os.getpid()))
+os.execvp('pcscd', ['pcscd', '--foreground', '--config', sys.argv[1]])";
+        let script = self.at("mount --bind @/run /run/pcscd && exec python3 -c \"$0\" @/conf");
+        let mut pcscd = Process::start(program("unshare --mount sh -c").args([&script, ACTIVATE]));
+        pcscd.out.line_with("listening");
+        pcscd
+    }
+
     pub(super) fn on(&self, mut command: Command) -> Command {
         command.env("PCSCLITE_CSOCK_NAME", self.at("@/run/pcscd.comm"));
         command

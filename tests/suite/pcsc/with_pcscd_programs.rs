@@ -50,13 +50,8 @@ print(f'{result % 2**32:X}', protocol.value, value.raw[:size.value].hex())";
 fn the_first_program_sees_the_card_however_slow_the_link() {
     let sim = Sim::start("--card echo --link mtu=23,interval=100");
     let machine = Machine::with_driver(|line| sim.host(line));
-    let (_service, _pcscd) = (machine.service(|line| sim.host(line)), machine.pcscd());
-    let mut first_listing = String::new();
-    wait_until("pcscd answers", || {
-        first_listing = run(machine.on(program("opensc-tool --list-readers"))).out;
-        first_listing.contains("Simulated reader")
-    });
-    assert_has(first_listing, "Yes");
+    let _running = [machine.service(|line| sim.host(line)), machine.pcscd_on_demand()];
+    assert_has(connect(&machine, "3"), "0 2 ");
 }
 
 #[test]
@@ -79,10 +74,13 @@ fn a_pin_outlasts_its_program_for_a_while() {
 #[test]
 #[ignore = "needs pcscd and OpenSC"]
 fn a_card_works_again_after_a_failed_power_on() {
-    // The first is the driver's own, and the second is pcscd's.
-    let faults = [1, 2].map(|nth| format!("--fault ccid-error,with=FB,on=power-on,nth={nth}"));
-    let sim = Sim::start(&format!("--card echo {}", faults.join(" ")));
-    let (machine, _running) = running(|line| sim.host(line), "Yes");
+    // The first power-on is for the ATR, and the second is for the program.
+    let mut sim = Sim::start("--card echo --fault ccid-error,with=FE,on=power-on,nth=2,unrun");
+    let machine = Machine::with_driver(|line| sim.host(line));
+    let _running = [machine.service(|line| sim.host(line)), machine.pcscd()];
+    wait_until("pcscd reads the ATR", || sim.power() == "on");
+    wait_until("the unused card is off", || sim.power() == "off");
+    assert!(!connect(&machine, "3").starts_with("0 "));
     wait_until("the card can be used", || connect(&machine, "3").starts_with("0 2"));
 }
 
