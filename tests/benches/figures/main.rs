@@ -16,7 +16,7 @@ use cardbridge::{Options, Reader};
 
 fn main() {
     let asked: Vec<_> = std::env::args().skip(1).filter(|word| !word.starts_with('-')).collect();
-    let parts: [(&str, fn()); 19] = [
+    let parts: [(&str, fn()); 20] = [
         ("commands", counts::commands_per_handshake),
         ("apdus", counts::apdus_per_kibibyte),
         ("smarttp", smarttp::apdus_per_kibibyte),
