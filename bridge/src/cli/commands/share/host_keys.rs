@@ -56,7 +56,7 @@ impl KeyFolder {
         if folder.hosts().next().is_none() {
             let file = path.join("NAME.key");
             let cure = format!("cardbridge key generate {}", file.display());
-            tracing::warn!("no host has a key of its own yet; `{cure}` makes one");
+            tracing::warn!("no host has a key of its own yet: run `{cure}` as this service's user");
         }
         Ok(folder)
     }
