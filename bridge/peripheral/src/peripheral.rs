@@ -2,13 +2,15 @@
 
 use std::collections::HashMap;
 use std::io;
+use std::pin::pin;
 use std::time::Duration;
 
 use bluer::adv::{Advertisement, AdvertisementHandle};
 use bluer::gatt::local::{Application, ApplicationHandle, CharacteristicNotifier};
-use bluer::{Adapter, Address, Session};
+use bluer::{Adapter, Address, DeviceEvent, DeviceProperty, Session};
+use futures_util::StreamExt;
 use secure_msg::{Endpoint, Protocol};
-use tokio::sync::mpsc;
+use tokio::sync::{mpsc, watch};
 use tokio::task::JoinSet;
 use tokio::time::timeout;
 
@@ -24,12 +26,27 @@ type Source = (Protocol, Endpoint);
 pub struct Peripheral {
     adapter: Adapter,
     calls: mpsc::Receiver<Call>,
-    host: Option<Address>,
+    host: Option<Host>,
     mtu: usize,
-    outlets: HashMap<Source, mpsc::Sender<(Vec<u8>, usize)>>,
+    outlets: HashMap<Source, mpsc::Sender<Frame>>,
     /// One for each subscription, so that the characteristics have no order between them.
     senders: JoinSet<Source>,
     _registered: (Session, ApplicationHandle, AdvertisementHandle),
+}
+
+struct Host {
+    address: Address,
+    /// Its one task ends when the device has disconnected.
+    connection: JoinSet<()>,
+    /// Dropping it withdraws the frames that are still meant for this host.
+    stay: watch::Sender<()>,
+}
+
+struct Frame {
+    bytes: Vec<u8>,
+    part_size: usize,
+    /// That of the host which it is for, if a device has written yet.
+    stay: Option<watch::Receiver<()>>,
 }
 
 /// What a host has done.
@@ -84,7 +101,7 @@ impl Peripheral {
 
     /// Its host's Bluetooth address.
     pub fn host(&self) -> Option<String> {
-        self.host.map(|address| address.to_string())
+        self.host.as_ref().map(|host| host.address.to_string())
     }
 
     /// Waits for what happens next. Cancel safe.
@@ -92,7 +109,12 @@ impl Peripheral {
         loop {
             let call = tokio::select! {
                 biased;
-                // BlueZ ends the subscriptions of a host that has left.
+                // BlueZ keeps the subscriptions of a bonded device that has left.
+                Some(_) = async { self.host.as_mut()?.connection.join_next().await } => {
+                    self.host = None;
+                    return Happening::HostLeft;
+                }
+                // It ends those of any other.
                 Some(Ok(source)) = self.senders.join_next() => {
                     if source.1 == Endpoint::Response && self.outlets[&source].is_closed() {
                         self.host = None;
@@ -114,8 +136,8 @@ impl Peripheral {
                     return Happening::Subscribed;
                 }
                 Call::Written { by, mtu, protocol, value } => {
-                    let host = *self.host.get_or_insert(by);
-                    if by == host {
+                    let host = self.host.get_or_insert_with(|| Host::new(&self.adapter, by));
+                    if by == host.address {
                         self.mtu = mtu;
                         return Happening::Written(protocol, value);
                     }
@@ -127,28 +149,60 @@ impl Peripheral {
     /// Queues a frame for whoever has subscribed to its characteristic.
     pub fn indicate(&self, protocol: Protocol, endpoint: Endpoint, frame: Vec<u8>) {
         if let Some(outlet) = self.outlets.get(&(protocol, endpoint)) {
-            let _ = outlet.try_send((frame, self.mtu.saturating_sub(3).clamp(20, 512)));
+            let part_size = self.mtu.saturating_sub(3).clamp(20, 512);
+            let stay = self.host.as_ref().map(|host| host.stay.subscribe());
+            let _ = outlet.try_send(Frame { bytes: frame, part_size, stay });
         }
     }
 
     /// Drops its host.
     pub async fn disconnect(&mut self) {
-        if let Some(Ok(device)) = self.host.take().map(|address| self.adapter.device(address)) {
+        if let Some(Ok(device)) = self.host.take().map(|host| self.adapter.device(host.address)) {
             let _ = device.disconnect().await;
         }
     }
 }
 
+impl Host {
+    fn new(adapter: &Adapter, address: Address) -> Self {
+        let adapter = adapter.clone();
+        let mut connection = JoinSet::new();
+        connection.spawn(async move {
+            if wait_for_disconnection(&adapter, address).await.is_err() {
+                // Then only the end of its subscription can tell.
+                std::future::pending().await
+            }
+        });
+        Self { address, connection, stay: watch::Sender::new(()) }
+    }
+}
+
+async fn wait_for_disconnection(adapter: &Adapter, address: Address) -> bluer::Result<()> {
+    let device = adapter.device(address)?;
+    let mut events = pin!(device.events().await?);
+    if !device.is_connected().await? {
+        return Ok(());
+    }
+    while let Some(event) = events.next().await {
+        if matches!(event, DeviceEvent::PropertyChanged(DeviceProperty::Connected(false))) {
+            break;
+        }
+    }
+    Ok(())
+}
+
 /// Waits for each confirmation: BlueZ would spread unconfirmed parts over its channels, out of order.
-async fn send_frames(
-    mut notifier: CharacteristicNotifier,
-    mut frames: mpsc::Receiver<(Vec<u8>, usize)>,
-) {
+async fn send_frames(mut notifier: CharacteristicNotifier, mut frames: mpsc::Receiver<Frame>) {
     let stopped = notifier.stopped();
     let send = async {
-        while let Some((frame, size)) = frames.recv().await {
-            for part in frame.chunks(size) {
-                let confirmed = timeout(CONFIRM_TIME, notifier.notify(part.to_vec())).await;
+        while let Some(Frame { bytes, part_size, mut stay }) = frames.recv().await {
+            for part in bytes.chunks(part_size) {
+                // A host that has left confirms nothing, and its subscription may serve the next.
+                let confirmed = tokio::select! {
+                    biased;
+                    Some(_) = async { Some(stay.as_mut()?.changed().await) } => break,
+                    confirmed = timeout(CONFIRM_TIME, notifier.notify(part.to_vec())) => confirmed,
+                };
                 if !matches!(confirmed, Ok(Ok(()))) {
                     return;
                 }

@@ -17,7 +17,7 @@ use super::process::{PATIENCE, Process, cardbridge, program};
 const ADAPTER: &str = "/org/bluez/hci0";
 
 pub(crate) struct Bus {
-    address: String,
+    pub(crate) address: String,
     _daemon: Process,
     _folder: TempDir,
 }
