@@ -103,10 +103,10 @@ impl Commands {
         let reply = ccid::Message::parse(&frame).map_err(malformed)?;
         match reply.data {
             [status, data @ ..] => Ok((Status(*status), data.to_vec())),
-            [] if self.capabilities.ordinary => Err(ErrorKind::Unsupported.with(
-                "the PC/SC driver passes no instruction on: for libccid, set ifdDriverOptions to \
-                 0x0001 in its Info.plist, and restart pcscd",
-            )),
+            [] if self.capabilities.ordinary => Err(ErrorKind::Unsupported.with(format!(
+                "the PC/SC driver passes no instruction on: {}",
+                self.capabilities.escape_advice
+            ))),
             [] => Err(ErrorKind::Unsupported.with("the reader takes no instruction in an Escape")),
         }
     }

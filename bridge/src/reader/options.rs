@@ -95,6 +95,14 @@ impl Options {
         self
     }
 
+    /// On `pcsc:`, leaves a card that has been sent nothing for this long to the machine's other
+    /// programs. The card is reset, and shows as removed and inserted. By default a card that no other
+    /// program had open is kept until it is powered off.
+    pub fn yield_after(mut self, idle: Duration) -> Self {
+        self.link.transport.yield_after = Some(idle.min(LONGEST_WAIT));
+        self
+    }
+
     /// Shows every frame to `observer`.
     pub fn observer(mut self, observer: Arc<dyn Observer>) -> Self {
         self.link.observer = Some(observer);

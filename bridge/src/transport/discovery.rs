@@ -24,7 +24,7 @@ pub(crate) async fn survey(settings: &TransportSettings, scan_time: Duration) ->
         #[cfg(feature = "ble")]
         super::ble::list(settings, scan_time.min(crate::system::LONGEST_WAIT)).await,
         #[cfg(feature = "pcsc")]
-        super::pcsc::list("").await,
+        super::pcsc::list("", settings.timeout).await,
     ];
     let mut listing = Listing::default();
     for bus in buses {

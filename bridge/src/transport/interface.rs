@@ -127,6 +127,8 @@ pub struct Capabilities {
     pub(crate) passes_instructions: bool,
     /// What else to try when the reader says nothing at all.
     pub(crate) silence_advice: &'static str,
+    /// What to do when an ordinary reader's driver passes no instruction on.
+    pub(crate) escape_advice: &'static str,
 }
 
 impl Default for Capabilities {
@@ -147,6 +149,7 @@ impl Default for Capabilities {
             may_not_seal_ccid: false,
             passes_instructions: false,
             silence_advice: "another program may be using the reader",
+            escape_advice: "allow escape commands in its settings",
         }
     }
 }

@@ -32,5 +32,7 @@ pub(crate) mod found;
 pub(crate) mod interface;
 pub(crate) mod selector;
 pub(crate) mod settings;
+pub(crate) mod watch;
 
 pub use interface::{Capabilities, Connector, Fragment, Transport};
+pub use watch::Watch;

@@ -7,6 +7,7 @@ use secure_msg::Key;
 
 use super::interface::Connector;
 use super::settings::TransportSettings;
+use super::watch::Watch;
 use crate::{Error, ErrorKind, Result};
 
 const KINDS: &str = "sim[:CARD], usb[:SERIAL], ble[:NAME-OR-ID], net:HOST[:PORT], tcp:HOST:PORT, \
@@ -40,12 +41,16 @@ impl Selector {
     pub async fn expand(&self) -> Result<Vec<String>> {
         #[cfg(feature = "pcsc")]
         if self.kind == "pcsc" {
-            let found = super::pcsc::list(&self.name).await?;
+            let found = super::pcsc::list(&self.name, TransportSettings::default().timeout).await?;
             if !found.is_empty() {
                 return Ok(found.into_iter().map(|reader| reader.selector).collect());
             }
         }
         Ok(vec![self.to_string()])
+    }
+
+    pub(crate) fn watch_with(&self, settings: &TransportSettings) -> Option<Watch> {
+        Watch::of_pcsc(&self.name, settings).filter(|_| self.kind == "pcsc")
     }
 
     pub(crate) async fn connector_with(
@@ -65,7 +70,7 @@ impl Selector {
             #[cfg(feature = "ble")]
             "ble" => Ok(Box::new(super::ble::Ble::new(&self.name, settings))),
             #[cfg(feature = "pcsc")]
-            "pcsc" => Ok(Box::new(super::pcsc::Pcsc::new(&self.name))),
+            "pcsc" => Ok(Box::new(super::pcsc::Pcsc::new(&self.name, settings))),
             #[cfg(feature = "serial")]
             "serial" => Ok(Box::new(super::serial::Serial::new(&self.name, settings)?)),
             kind => Err(not_built(if kind == "net" { "tcp" } else { kind })),

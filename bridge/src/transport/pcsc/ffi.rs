@@ -10,7 +10,7 @@ use std::sync::Arc;
 use libloading::Library;
 use secure_msg::Wiped;
 
-use super::codes::Code;
+use super::codes::{Code, cure};
 use crate::{ErrorKind, Result};
 use system::{Dword, Handle, Long};
 
@@ -20,6 +20,9 @@ const MAX_ANSWER: usize = 65_548;
 const MAX_NAMES: usize = 64 * 1024;
 const T0: Dword = 1;
 const T1: Dword = 2;
+const LEAVE_CARD: Dword = 0;
+/// Whether the service is pcsc-lite's, and not that of Windows or macOS.
+pub(super) const IS_PCSC_LITE: bool = cfg!(not(any(windows, target_vendor = "apple")));
 
 #[cfg(not(any(windows, target_vendor = "apple")))]
 mod system {
@@ -99,6 +102,7 @@ functions! {
     disconnect = "SCardDisconnect", (Handle, Dword);
     begin = "SCardBeginTransaction", (Handle);
     status = narrow("SCardStatus"), (Handle, *mut u8, *mut Dword, *mut Dword, *mut Dword, *mut u8, *mut Dword);
+    attribute = "SCardGetAttrib", (Handle, Dword, *mut u8, *mut Dword);
     transmit = "SCardTransmit", (Handle, *const IoRequest, *const u8, Dword, *mut IoRequest, *mut u8, *mut Dword);
     control = if cfg!(target_vendor = "apple") { "SCardControl132" } else { "SCardControl" },
         (Handle, Dword, *const u8, Dword, *mut u8, Dword, *mut Dword);
@@ -113,7 +117,7 @@ fn check(result: Long) -> Result<(), Code> {
 pub(super) struct Context(Arc<Established>);
 
 struct Established {
-    call: Functions,
+    call: Arc<Functions>,
     handle: Handle,
 }
 
@@ -136,20 +140,33 @@ pub(super) enum Share {
     Direct = 3,
 }
 
+#[derive(Clone, Copy)]
+pub(super) enum Reset {
+    Warm = 1,
+    /// The card's power is cut first.
+    Cold = 2,
+}
+
 impl Context {
     pub(super) fn establish() -> Result<Self> {
         let call = Functions::load().map_err(|cause| {
-            let message = format!(
-                "the PC/SC library {} is missing: install pcsc-lite, as with `apt install pcscd \
-                 libpcsclite1`",
-                system::LIBRARY
-            );
+            let message =
+                format!("the PC/SC library {} is missing: {}", system::LIBRARY, cure::NO_LIBRARY);
             ErrorKind::Unsupported.with(message).caused_by(cause)
         })?;
+        Self::establish_with(Arc::new(call)).map_err(Code::into_error)
+    }
+
+    /// Makes contexts for other threads. A call that waits holds up every other on its context.
+    pub(super) fn maker(&self) -> impl FnOnce() -> Result<Self, Code> + Send + use<> {
+        let call = self.0.call.clone();
+        move || Self::establish_with(call)
+    }
+
+    fn establish_with(call: Arc<Functions>) -> Result<Self, Code> {
         let mut handle = 0;
         // SAFETY: the two reserved pointers are null, and the last is to a live value.
-        check(unsafe { (call.establish)(SCOPE_USER, null(), null(), &mut handle) })
-            .map_err(Code::into_error)?;
+        check(unsafe { (call.establish)(SCOPE_USER, null(), null(), &mut handle) })?;
         Ok(Self(Arc::new(Established { call, handle })))
     }
 
@@ -168,6 +185,18 @@ impl Context {
     }
 
     pub(super) fn presence(&self, reader: &CStr) -> Result<Presence, Code> {
+        Ok(self.state(reader)?.0)
+    }
+
+    /// The ATR that the service remembers. It needs no connection to the card.
+    pub(super) fn atr(&self, reader: &CStr) -> Result<Option<Vec<u8>>, Code> {
+        Ok(match self.state(reader)? {
+            (Presence::There { has_card: true, .. }, atr) if !atr.is_empty() => Some(atr),
+            _ => None,
+        })
+    }
+
+    fn state(&self, reader: &CStr) -> Result<(Presence, Vec<u8>), Code> {
         const UNKNOWN_OR_UNAVAILABLE: Dword = 0x0C;
         const PRESENT: Dword = 0x20;
         let mut state = ReaderState {
@@ -181,15 +210,17 @@ impl Context {
         // SAFETY: there is one state, and its name outlives the call.
         match check(unsafe { (self.0.call.status_change)(self.0.handle, 0, &mut state, 1) }) {
             Ok(()) | Err(Code::TIMEOUT) => {}
-            Err(Code::UNKNOWN_READER) => return Ok(Presence::Gone),
+            Err(Code::UNKNOWN_READER) => return Ok((Presence::Gone, Vec::new())),
             Err(code) => return Err(code),
         }
         // The struct is packed on macOS, so its fields must be copied before they are used.
         let now = state.now;
         if now & UNKNOWN_OR_UNAVAILABLE != 0 {
-            return Ok(Presence::Gone);
+            return Ok((Presence::Gone, Vec::new()));
         }
-        Ok(Presence::There { has_card: now & PRESENT != 0, movements: (now >> 16) as u16 })
+        let presence =
+            Presence::There { has_card: now & PRESENT != 0, movements: (now >> 16) as u16 };
+        Ok((presence, state.atr.into_iter().take(state.atr_len as usize).collect()))
     }
 
     pub(super) fn connect(&self, reader: &CStr, share: Share) -> Result<Card, Code> {
@@ -207,7 +238,7 @@ impl Context {
                 &mut protocol,
             )
         })?;
-        Ok(Card { context: self.clone(), handle, share, protocol })
+        Ok(Card { context: self.clone(), handle, share, protocol, disposition: LEAVE_CARD })
     }
 }
 
@@ -218,24 +249,31 @@ impl Drop for Established {
     }
 }
 
-/// A handle to a card. Dropping it resets the card, unless it is to the reader alone.
+/// A handle to a card. Dropping it leaves the card as it is.
 pub(super) struct Card {
     context: Context,
     handle: Handle,
     share: Share,
     protocol: Dword,
+    disposition: Dword,
 }
-
-const LEAVE_CARD: Dword = 0;
-const RESET_CARD: Dword = 1;
 
 impl Card {
     fn call(&self) -> &Functions {
         &self.context.0.call
     }
 
-    pub(super) fn is_t0(&self) -> bool {
-        self.protocol == T0
+    pub(super) fn share(&self) -> Share {
+        self.share
+    }
+
+    /// The number after `T=`.
+    pub(super) fn protocol(&self) -> Option<u8> {
+        match self.protocol {
+            T0 => Some(0),
+            T1 => Some(1),
+            _ => None,
+        }
     }
 
     /// The transaction ends with the handle.
@@ -244,8 +282,28 @@ impl Card {
         check(unsafe { (self.call().begin)(self.handle) })
     }
 
-    /// Returns the new ATR.
-    pub(super) fn reset(&mut self) -> Result<Vec<u8>, Code> {
+    pub(super) fn reset(&mut self, reset: Reset) -> Result<(), Code> {
+        let mut protocol = 0;
+        // SAFETY: the handle is open, and the pointer is to a live value.
+        check(unsafe {
+            (self.call().reconnect)(
+                self.handle,
+                self.share as Dword,
+                T0 | T1,
+                reset as Dword,
+                &mut protocol,
+            )
+        })?;
+        self.protocol = protocol;
+        Ok(())
+    }
+
+    /// Disconnects, and has the service reset the card.
+    pub(super) fn close_with_reset(mut self) {
+        self.disposition = Reset::Warm as Dword;
+    }
+
+    pub(super) fn atr(&self) -> Result<Vec<u8>, Code> {
         let mut name = [0; 1024];
         let mut name_len = 1024;
         let mut atr = [0; system::MAX_ATR];
@@ -253,16 +311,8 @@ impl Card {
         let mut state = 0;
         let mut protocol = 0;
         // SAFETY: the handle is open, and each length is the size of its buffer.
-        unsafe {
-            check((self.call().reconnect)(
-                self.handle,
-                self.share as Dword,
-                T0 | T1,
-                RESET_CARD,
-                &mut protocol,
-            ))?;
-            self.protocol = protocol;
-            check((self.call().status)(
+        check(unsafe {
+            (self.call().status)(
                 self.handle,
                 name.as_mut_ptr(),
                 &mut name_len,
@@ -270,9 +320,20 @@ impl Card {
                 &mut protocol,
                 atr.as_mut_ptr(),
                 &mut atr_len,
-            ))?;
-        }
+            )
+        })?;
         Ok(atr.into_iter().take(atr_len as usize).collect())
+    }
+
+    /// An attribute of four bytes.
+    pub(super) fn number(&self, attribute: u32) -> Result<Option<u32>, Code> {
+        let mut value = [0; 4];
+        let mut len = 4;
+        // SAFETY: the handle is open, and `len` is the size of the buffer.
+        check(unsafe {
+            (self.call().attribute)(self.handle, attribute as Dword, value.as_mut_ptr(), &mut len)
+        })?;
+        Ok((len == 4).then(|| u32::from_ne_bytes(value)))
     }
 
     pub(super) fn transmit(&self, apdu: &[u8]) -> Result<Vec<u8>, Code> {
@@ -293,13 +354,17 @@ impl Card {
 
     /// `function` is the number that `SCARD_CTL_CODE` takes.
     pub(super) fn control(&self, function: u16, data: &[u8]) -> Result<Vec<u8>, Code> {
-        let function = Dword::from(function);
+        let function = u32::from(function);
         let code = if cfg!(windows) { 0x0031_0000 | function << 2 } else { 0x4200_0000 + function };
+        self.control_by_code(code, data)
+    }
+
+    pub(super) fn control_by_code(&self, code: u32, data: &[u8]) -> Result<Vec<u8>, Code> {
         // SAFETY: the handle is open, and each length is the size of its buffer.
         answer_of(|answer, len| unsafe {
             (self.call().control)(
                 self.handle,
-                code,
+                code as Dword,
                 data.as_ptr(),
                 data.len() as Dword,
                 answer,
@@ -312,10 +377,8 @@ impl Card {
 
 impl Drop for Card {
     fn drop(&mut self) {
-        // Another program may be using the card of a reader that we only gave an instruction.
-        let disposition = if self.share == Share::Direct { LEAVE_CARD } else { RESET_CARD };
         // SAFETY: the handle is open, and is not used again.
-        unsafe { (self.call().disconnect)(self.handle, disposition) };
+        unsafe { (self.call().disconnect)(self.handle, self.disposition) };
     }
 }
 

@@ -1,12 +1,15 @@
 //! Finding PC/SC readers, and giving them instructions with no card.
 
 use std::ffi::{CStr, CString};
+use std::time::Duration;
 
 use secure_msg::Protocol;
 use secure_msg::direct::{class, control};
 
 use super::codes::Code;
 use super::ffi::{Context, Presence, Share};
+use super::names::{matching, text};
+use super::threads::off_thread;
 use crate::text::is_sam_name;
 use crate::transport::found::{Found, only_one};
 use crate::{ErrorKind, Result, printable};
@@ -15,14 +18,14 @@ use crate::{ErrorKind, Result, printable};
 pub(super) const ESCAPE: u16 = if cfg!(windows) { 3500 } else { 1 };
 
 /// Every reader whose name has `wanted` in it. To find none is an error, unless `wanted` is empty.
-pub(crate) async fn list(wanted: &str) -> Result<Vec<Found>> {
+pub(crate) async fn list(wanted: &str, limit: Duration) -> Result<Vec<Found>> {
     let wanted = wanted.to_owned();
-    let names = off_thread(move || {
+    let names = off_thread(limit, move || {
         let context = Context::establish()?;
         if wanted.is_empty() {
             context.readers().map_err(Code::into_error)
         } else {
-            matching(&context, &wanted)
+            find(&context, &wanted)
         }
     });
     let describe = |name: &CString| Found {
@@ -36,18 +39,9 @@ pub(crate) async fn list(wanted: &str) -> Result<Vec<Found>> {
     Ok(names.await?.iter().map(describe).collect())
 }
 
-/// PC/SC blocks, so it is never called on the runtime's thread.
-pub(super) async fn off_thread<T: Send + 'static>(
-    work: impl FnOnce() -> Result<T> + Send + 'static,
-) -> Result<T> {
-    tokio::task::spawn_blocking(work)
-        .await
-        .map_err(|cause| ErrorKind::Io.because("a PC/SC call failed", cause))?
-}
-
 /// Among several readers that match, the only one with a card is taken.
 pub(super) fn choose(context: &Context, wanted: &str) -> Result<CString> {
-    let mut names = matching(context, wanted)?;
+    let mut names = find(context, wanted)?;
     // A SAM is always there, so it would always be the one with a card.
     if names.len() > 1 && !names.iter().all(|name| is_sam(context, name)) {
         names.retain(|name| !is_sam(context, name));
@@ -62,27 +56,15 @@ pub(super) fn choose(context: &Context, wanted: &str) -> Result<CString> {
     Ok(names.swap_remove(only_one("PC/SC", wanted, selectors.iter())?))
 }
 
-fn matching(context: &Context, wanted: &str) -> Result<Vec<CString>> {
+fn find(context: &Context, wanted: &str) -> Result<Vec<CString>> {
     let all = context.readers().map_err(Code::into_error)?;
-    let is_exact = all.iter().any(|name| text(name) == wanted);
-    let fits = |name: &&CString| {
-        if is_exact {
-            text(name) == wanted
-        } else {
-            text(name).to_lowercase().contains(&wanted.to_lowercase())
-        }
-    };
-    let names: Vec<_> = all.iter().filter(fits).cloned().collect();
+    let names = matching(&all, wanted);
     if names.is_empty() {
         let all: Vec<_> = all.iter().map(|name| format!("\"{}\"", text(name))).collect();
         return Err(ErrorKind::NotFound
             .with(format!("no PC/SC reader matches {wanted:?}; there are: [{}]", all.join(", "))));
     }
     Ok(names)
-}
-
-pub(super) fn text(name: &CStr) -> String {
-    printable(name.to_bytes())
 }
 
 /// Another maker's reader could take our instructions for something else.
