@@ -1,6 +1,6 @@
 //! The readers that are shared.
 
-use std::sync::{Arc, Mutex, OnceLock};
+use std::sync::{Arc, Mutex, OnceLock, Weak};
 use std::time::Duration;
 
 use tokio::sync::watch;
@@ -116,6 +116,13 @@ impl Share {
         for (name, slot) in named {
             let name = name.unwrap_or_else(|| format!("Slot {}", slots.len()));
             tracing::info!("slot {} is {name}", slots.len());
+            if reader.link().is_ordinary() {
+                self.0.readers.spawn(follow_name(
+                    Arc::downgrade(&self.0),
+                    slots.len(),
+                    slot.clone(),
+                ));
+            }
             slots.push(SharedSlot { slot, name, tenancy: Arc::default() });
         }
         self.0.readers.spawn(pass_on_news(reader.clone(), self.0.news.clone()));
@@ -148,6 +155,23 @@ async fn pass_on_news(reader: Reader, news: watch::Sender<()>) {
     state.mark_changed();
     while state.changed().await.is_ok() {
         news.send_replace(());
+    }
+}
+
+/// A PC/SC reader may come back under another name, or another may take its place.
+async fn follow_name(shared: Weak<Shared>, number: usize, slot: Slot) {
+    let reader_name = || slot.reader().link().capabilities.name;
+    let mut state = slot.reader().state().clone();
+    let mut known = reader_name();
+    while state.changed().await.is_ok() {
+        if reader_name() == known {
+            continue;
+        }
+        known = reader_name();
+        let Some(name) = slot.name().await.ok().flatten().or(known.clone()) else { continue };
+        let Some(shared) = shared.upgrade() else { return };
+        tracing::info!("slot {number} is now {name}");
+        lock(&shared.slots)[number].name = name;
     }
 }
 

@@ -4,7 +4,7 @@ use std::cell::OnceCell;
 use std::time::Duration;
 
 use cardbridge::share::Share;
-use cardbridge::{Error, Reader, Result, Selector};
+use cardbridge::{Error, Reader, Result};
 
 use crate::arrivals::Arrivals;
 use crate::context::Context;
@@ -13,9 +13,9 @@ use crate::context::Context;
 pub(super) async fn add_present_ones<'a>(
     context: &'a Context,
     share: &'a Share,
-    _yield_after: Option<Duration>,
+    yield_after: Option<Duration>,
 ) -> Result<impl Future<Output = Error> + 'a> {
-    let arrivals = Arrivals::begin(context, expanded_selectors(context).await?).await?;
+    let arrivals = Arrivals::begin_watching(context, yield_after).await?;
     // `--slot` has the same number in each reader.
     let chosen_slot = OnceCell::new();
     let add = async move |number, reader: &Reader| {
@@ -28,17 +28,4 @@ pub(super) async fn add_present_ones<'a>(
         context.despite_breaks(reader, async || add(*number, reader).await).await?;
     }
     Ok(arrivals.take_late_ones(add, share.failed()))
-}
-
-/// PC/SC shows each slot as a reader of its own, and all that match are shared.
-async fn expanded_selectors(context: &Context) -> Result<Vec<String>> {
-    let mut expanded = Vec::new();
-    for selector in context.selectors() {
-        match selector.parse::<Selector>()?.expand().await {
-            Ok(matches) => expanded.extend(matches),
-            Err(_) if context.wait => expanded.push(selector),
-            Err(error) => return Err(error),
-        }
-    }
-    Ok(expanded)
 }
