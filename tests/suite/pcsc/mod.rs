@@ -5,5 +5,9 @@ mod install;
 #[cfg(target_os = "linux")]
 mod with_pcscd_driver;
 #[cfg(target_os = "linux")]
+mod with_pcscd_owner;
+#[cfg(target_os = "linux")]
 mod with_pcscd_programs;
+#[cfg(target_os = "linux")]
+mod with_pcscd_tokens;
 mod with_pcscd_vpcd;

@@ -12,9 +12,13 @@ use super::cards::built_in;
 use super::process::{Process, program, run};
 
 pub(crate) fn pcscd() -> Process {
+    pcscd_with("")
+}
+
+pub(crate) fn pcscd_with(options: &str) -> Process {
     let is_private = ["CARDBRIDGE_PRIVATE_PCSCD", "CARDBRIDGE_IN_RIG"].map(std::env::var_os);
     assert!(is_private.iter().any(Option::is_some), "run this with tests/rig/pcscd");
-    Process::start(&mut program("pcscd --foreground"))
+    Process::start(&mut program(&format!("pcscd --foreground {options}")))
 }
 
 pub(crate) fn wait_for_card(reader: u8, is_in: bool) {
