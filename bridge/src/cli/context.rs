@@ -163,6 +163,7 @@ impl Context {
     }
 
     /// For the next reader to be opened.
+    #[cfg(feature = "sim")]
     pub(crate) fn recorder(&self) -> Result<Option<Recorder>> {
         self.recorder_for(self.opened.borrow().len())
     }

@@ -116,7 +116,7 @@ impl Commands {
             }
             (error::SLOT_BUSY, _) => (ErrorKind::Busy, "is held by another program".into()),
             (error::TIMED_OUT, _) if self.slots == Protocol::Direct => {
-                let what = "timed out at the shared reader, whose --timeout may be too short";
+                let what = "timed out at the shared reader, whose own timeout may be too short";
                 return ErrorKind::Timeout
                     .with(format!("the card in slot {slot} {what}"))
                     .answered(Answer::Ccid(code))

@@ -3,6 +3,7 @@
 use std::sync::{Arc, Mutex, OnceLock, Weak};
 use std::time::Duration;
 
+use secure_msg::Key;
 use tokio::sync::watch;
 
 use super::host_keys::{HostKey, HostKeys};
@@ -126,6 +127,27 @@ impl Share {
             slots.push(SharedSlot { slot, name, tenancy: Arc::default() });
         }
         self.0.readers.spawn(pass_on_news(reader.clone(), self.0.news.clone()));
+        Ok(())
+    }
+
+    /// Lets in the hosts with these names and keys, in place of those of the last call. The session of a
+    /// host whose key is no longer among them ends, and its cards lose their power. The key of
+    /// [`ShareOptions::new`] stays.
+    ///
+    /// # Errors
+    ///
+    /// [`Usage`](crate::ErrorKind::Usage) if one is the all-zero key. Nothing has changed then.
+    pub fn set_host_keys(&self, hosts: impl IntoIterator<Item = (String, Key)>) -> Result<()> {
+        let mut keys: Vec<_> = self.0.options.key.iter().map(HostKey::common).collect();
+        for (name, key) in hosts {
+            let name = crate::printable(name.as_bytes());
+            if key == Key::new([0; 16]) {
+                let message = format!("the key of {name} is all zeros, and public: generate a key");
+                return Err(ErrorKind::Usage.with(message));
+            }
+            keys.push(HostKey { name: Some(name), key });
+        }
+        self.0.host_keys.send_replace(keys.into());
         Ok(())
     }
 

@@ -11,7 +11,7 @@ use tokio::sync::watch;
 use tokio::time::{Instant, Sleep, sleep};
 
 use super::handle::{AUTHENTICATION_TIME, Shared};
-use super::host_keys::{AnyKeyAuthenticator, HostKeys};
+use super::host_keys::{AnyKeyAuthenticator, HostKeys, Proofs};
 use super::host_view::{Attempt, HostView};
 use super::options::HostReport;
 use super::tickets::IssuedTicket;
@@ -64,7 +64,8 @@ impl Host {
         settings.features.ticket = ticket.ticket;
         settings.takes_native_commands = true;
         let keys = shared.host_keys.subscribe();
-        let authenticator = |via| AnyKeyAuthenticator::new(via, keys.clone());
+        let proofs = Proofs::default();
+        let authenticator = |via| AnyKeyAuthenticator::new(via, keys.clone(), proofs.clone());
         Self {
             link: Link::with_authenticators(settings, authenticator),
             keys,
@@ -141,8 +142,7 @@ impl Host {
                 Attempt::Proved(via) => {
                     wrong_keys.note_right_key(self.origin);
                     self.has_proved_key = true;
-                    let key = self.link.authenticator(via).proved.as_ref();
-                    self.name = key.and_then(|key| key.name.clone());
+                    self.name = self.link.authenticator(via).proved().and_then(|key| key.name);
                     self.view.host = self.name.clone().unwrap_or_else(|| self.peer.clone());
                     tracing::debug!("the host {} has proved the key", self.peer);
                 }

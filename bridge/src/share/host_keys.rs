@@ -1,14 +1,13 @@
 //! The keys that let hosts in, and the authenticator that finds out which one a host has.
 
-use std::sync::Arc;
+use std::sync::{Arc, Mutex};
 
 use secure_msg::device::{Authenticator, SoundAuthenticator};
 use secure_msg::direct::Status;
 use secure_msg::{Endpoint, Key, KeyIndex, Protocol, auth};
 use tokio::sync::watch;
 
-use super::handle::Share;
-use crate::{ErrorKind, Result, printable};
+use crate::system::lock;
 
 #[derive(Clone)]
 pub(super) struct HostKey {
@@ -18,33 +17,12 @@ pub(super) struct HostKey {
 }
 
 pub(super) type HostKeys = Arc<[HostKey]>;
+/// The keys of one connection's sessions, by protocol.
+pub(super) type Proofs = Arc<Mutex<[Option<HostKey>; 2]>>;
 
 impl HostKey {
     pub(super) fn common(key: &Key) -> Self {
         Self { name: None, key: key.clone() }
-    }
-}
-
-impl Share {
-    /// Lets in the hosts with these names and keys, in place of those of the last call. The session of a
-    /// host whose key is no longer among them ends, and its cards lose their power. The key of
-    /// [`ShareOptions::new`](super::ShareOptions::new) stays.
-    ///
-    /// # Errors
-    ///
-    /// [`Usage`](crate::ErrorKind::Usage) if one is the all-zero key. Nothing has changed then.
-    pub fn set_host_keys(&self, hosts: impl IntoIterator<Item = (String, Key)>) -> Result<()> {
-        let mut keys: Vec<_> = self.0.options.key.iter().map(HostKey::common).collect();
-        for (name, key) in hosts {
-            let name = printable(name.as_bytes());
-            if key == Key::new([0; 16]) {
-                let message = format!("the key of {name} is all zeros, and public: generate a key");
-                return Err(ErrorKind::Usage.with(message));
-            }
-            keys.push(HostKey { name: Some(name), key });
-        }
-        self.0.host_keys.send_replace(keys.into());
-        Ok(())
     }
 }
 
@@ -54,18 +32,23 @@ pub(super) struct AnyKeyAuthenticator {
     pub(super) sound: SoundAuthenticator,
     keys: watch::Receiver<HostKeys>,
     challenge: Option<(KeyIndex, [u8; 16])>,
-    /// The key of the present session.
-    pub(super) proved: Option<HostKey>,
+    protocol: Protocol,
+    proofs: Proofs,
 }
 
 impl AnyKeyAuthenticator {
-    pub(super) fn new(protocol: Protocol, keys: watch::Receiver<HostKeys>) -> Self {
-        Self { sound: SoundAuthenticator::new(protocol), keys, challenge: None, proved: None }
+    pub(super) fn new(protocol: Protocol, keys: watch::Receiver<HostKeys>, proofs: Proofs) -> Self {
+        Self { sound: SoundAuthenticator::new(protocol), keys, challenge: None, protocol, proofs }
+    }
+
+    /// The key of the present session.
+    pub(super) fn proved(&self) -> Option<HostKey> {
+        lock(&self.proofs)[self.protocol as usize].clone()
     }
 
     pub(super) fn is_revoked(&self) -> bool {
         let is_valid = |proved: &HostKey| self.keys.borrow().iter().any(|it| it.key == proved.key);
-        self.proved.as_ref().is_some_and(|proved| !is_valid(proved))
+        self.proved().is_some_and(|proved| !is_valid(&proved))
     }
 }
 
@@ -90,9 +73,15 @@ impl Authenticator for AnyKeyAuthenticator {
         let keys = self.keys.borrow().clone();
         let (number, rnd_b) = auth::find_key(keys.iter().map(|it| &it.key), &challenge, answer)
             .ok_or(Status::AUTHENTICATION)?;
+        // A connection's sessions share its cards. So someone on its path who has another host's key must
+        // not open the second.
+        let mut proofs = lock(&self.proofs);
+        if proofs.iter().flatten().any(|other| other.key != keys[number].key) {
+            return Err(Status::AUTHENTICATION);
+        }
         self.sound.challenge(index, &keys[number].key, rnd_b);
         let proof = self.sound.verify(answer)?;
-        self.proved = Some(keys[number].clone());
+        proofs[self.protocol as usize] = Some(keys[number].clone());
         Ok(proof)
     }
 
@@ -102,7 +91,7 @@ impl Authenticator for AnyKeyAuthenticator {
 
     fn forget(&mut self) {
         self.challenge = None;
-        self.proved = None;
+        lock(&self.proofs)[self.protocol as usize] = None;
         self.sound.forget();
     }
 

@@ -157,7 +157,7 @@ impl HostView {
         if self.refused_instructions.insert(apdu.get(1).copied()) {
             tracing::warn!(
                 "host {} sent slot {slot} the command {}, which is for the reader itself and is \
-                 answered 6A81; --allow-reader-commands passes such commands on",
+                 answered 6A81; the option allow-reader-commands passes such commands on",
                 self.host,
                 secure_msg::hex::Hex(&apdu[..apdu.len().min(2)]),
             );

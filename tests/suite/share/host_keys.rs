@@ -118,7 +118,7 @@ fn a_readers_own_commands_are_refused_with_a_word_unless_they_are_allowed() {
     let apdu = "apdu FFFD020000";
     let mut guarded = Shared::start(cardbridge("--reader sim:echo share"));
     assert_eq!(run(guarded.host(apdu)).out, "6A81\n");
-    assert_has(guarded.process.err.line_with("FFFD"), "--allow-reader-commands");
+    assert_has(guarded.process.err.line_with("FFFD"), "allow-reader-commands");
     let open = Shared::start(cardbridge("--reader sim:echo share --allow-reader-commands"));
     let direct = run(cardbridge(&format!("--reader sim:echo {apdu}"))).out;
     assert_ne!(direct, "6A81\n");

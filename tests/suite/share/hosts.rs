@@ -231,3 +231,22 @@ fn a_thousand_idle_connections_neither_displace_a_host_nor_keep_one_out() {
     idle[0].set_read_timeout(Some(PATIENCE)).unwrap();
     assert_eq!(idle[0].read(&mut [0]).unwrap(), 0);
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_second_session_on_a_connection_must_have_the_same_key() {
+    let (_simulator, share) = shared(&["echo"]).await;
+    share.set_host_keys([("other".to_owned(), Key::new([8; 16]))]).unwrap();
+    for (key, status) in [([8; 16], 0xF6), (KEY, 0x00)] {
+        let mut host = RawHost::connect(&share);
+        assert!(host.authenticate(KEY).await);
+        host.session = None;
+        let mut escape = async |data: &[u8]| {
+            let header = [0x6B, data.len() as u8, 0, 0, 0, 0, 0, 0, 0, 0];
+            host.send(Protocol::Ccid, &[&header, data].concat()).await;
+            host.receive().await.unwrap().split_off(10)
+        };
+        let challenge = escape(&[0, 0x0A, 1, 0]).await;
+        let (_, answer) = AwaitProof::new(&Key::new(key), [1; 16], &challenge[1..]).unwrap();
+        assert_eq!(escape(&[&[0, 0xFF], &answer[..]].concat()).await[0], status);
+    }
+}
