@@ -9,7 +9,7 @@ use tokio::time::sleep;
 use super::network::{BOTH, card, options, seconds, shared};
 use crate::support::path::Path;
 use crate::support::process::{Process, cardbridge, run};
-use crate::support::shared::Shared;
+use crate::support::shared::{HOST_KEY, Shared};
 use crate::support::tls::Served;
 use crate::support::{ZERO_KEY, assert_has, echo};
 
@@ -123,4 +123,21 @@ fn a_readers_own_commands_are_refused_with_a_word_unless_they_are_allowed() {
     let direct = run(cardbridge(&format!("--reader sim:echo {apdu}"))).out;
     assert_ne!(direct, "6A81\n");
     assert_eq!(run(open.host(apdu)).out, direct);
+}
+
+#[test]
+fn the_log_calls_a_host_revoked_only_if_it_is() {
+    let parent = tempfile::tempdir().unwrap();
+    let folder = parent.path().join("hosts");
+    fs::create_dir(&folder).unwrap();
+    fs::write(folder.join("copy.key"), HOST_KEY).unwrap();
+    fs::write(folder.join("own.key"), "11".repeat(16)).unwrap();
+    let mut command = cardbridge("--reader sim:echo share --host-keys");
+    command.arg(&folder);
+    let log = &mut Shared::start(command).process.err;
+    log.line_with("copy has the key of --host-key-file");
+    fs::rename(&folder, parent.path().join("old")).unwrap();
+    fs::write(&folder, "").unwrap();
+    log.line_with("host copy still gets in");
+    log.line_with("host own is revoked");
 }

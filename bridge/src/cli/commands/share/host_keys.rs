@@ -16,6 +16,8 @@ const READ_INTERVAL: Duration = Duration::from_secs(1);
 pub(super) struct KeyFolder {
     path: PathBuf,
     share: Share,
+    /// That of `--host-key-file`.
+    common_key: Option<Key>,
     files: BTreeMap<PathBuf, KeyFile>,
     is_readable: bool,
 }
@@ -42,13 +44,14 @@ pub(super) fn read_key(path: &Path) -> Result<Key> {
 
 impl KeyFolder {
     /// Gives `share` the keys that are there now.
-    pub(super) fn open(path: &Path, share: &Share) -> Result<Self> {
+    pub(super) fn open(path: &Path, share: &Share, common_key: Option<Key>) -> Result<Self> {
         let paths = list(path).map_err(|cause| {
             bad(path.display(), format_args!("cannot read this folder of host keys: {cause}"))
         })?;
         let mut folder = Self {
             path: path.into(),
             share: share.clone(),
+            common_key,
             files: BTreeMap::new(),
             is_readable: true,
         };
@@ -89,8 +92,8 @@ impl KeyFolder {
             Err(cause) => cause,
         };
         // A lack of descriptors, say, is nobody's wish to revoke the hosts.
-        let is_withdrawn =
-            matches!(cause.kind(), io::ErrorKind::NotFound | io::ErrorKind::PermissionDenied);
+        use io::ErrorKind::{NotADirectory, NotFound, PermissionDenied};
+        let is_withdrawn = matches!(cause.kind(), NotFound | NotADirectory | PermissionDenied);
         if was_readable {
             let effect = if is_withdrawn { "are revoked" } else { "stay as they were" };
             tracing::warn!("cannot read {}, so its keys {effect}: {cause}", self.path.display());
@@ -110,13 +113,22 @@ impl KeyFolder {
             return Ok(());
         }
         self.share.set_host_keys(now.clone())?;
-        for name in before.keys().filter(|&name| !now.contains_key(name)) {
-            tracing::info!("host {name} is revoked");
+        // Whoever else has a host's key keeps that host in.
+        let other_holder = |name: &String, key: &Key| {
+            let twin = now.iter().find(|other| other.0 != name && other.1 == key);
+            let common = (self.common_key.as_ref() == Some(key)).then_some("--host-key-file");
+            common.or(twin.map(|(twin, _)| twin.as_str()))
+        };
+        for (name, key) in before.iter().filter(|&(name, key)| now.get(name) != Some(key)) {
+            match other_holder(name, key) {
+                Some(other) => tracing::warn!("host {name} still gets in, with the key of {other}"),
+                None => tracing::info!("host {name} is revoked"),
+            }
         }
         for (name, key) in now.iter().filter(|&(name, key)| before.get(name) != Some(key)) {
             tracing::info!("host {name} is let in");
-            if let Some((twin, _)) = now.iter().find(|other| other.0 != name && other.1 == key) {
-                tracing::warn!("{name} and {twin} have the same key: deleting one revokes neither");
+            if let Some(other) = other_holder(name, key) {
+                tracing::warn!("{name} has the key of {other}, so it cannot be revoked alone");
             }
         }
         Ok(())

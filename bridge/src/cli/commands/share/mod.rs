@@ -68,6 +68,7 @@ impl Arguments {
 pub(crate) async fn run(context: &Context, arguments: &Arguments, key: Option<Key>) -> Result<()> {
     let is_json = context.json;
     let mut options = key
+        .clone()
         .map_or_else(ShareOptions::without_common_key, ShareOptions::new)
         .allow_reader_commands(arguments.allow_reader_commands)
         .on_report(move |report| log_host(report, is_json));
@@ -78,7 +79,7 @@ pub(crate) async fn run(context: &Context, arguments: &Arguments, key: Option<Ke
         options = options.yield_after(time);
     }
     let share = Share::without_readers(options);
-    let folder = arguments.host_keys.as_deref().map(|path| KeyFolder::open(path, &share));
+    let folder = arguments.host_keys.as_deref().map(|path| KeyFolder::open(path, &share, key));
     let follow_keys = OptionFuture::from(folder.transpose()?.map(KeyFolder::follow));
     let follow_readers = readers::add_present_ones(context, &share, arguments.yield_after).await?;
 
