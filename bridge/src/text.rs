@@ -31,6 +31,21 @@ pub(crate) fn words(name: &str) -> Vec<String> {
     words.filter(|word| !word.is_empty()).map(str::to_lowercase).collect()
 }
 
+/// pcsc-lite ends a name with the numbers of the reader and the slot, as in `Token 00 01`. This
+/// returns what is before them, and the slot's.
+#[cfg(any(feature = "pcsc", feature = "share"))]
+pub(crate) fn split_reader_numbers(name: &str) -> Option<(&str, &str)> {
+    let is_number = |word: &str| word.len() == 2 && word.bytes().all(|b| b.is_ascii_hexdigit());
+    let (rest, slot) = name.rsplit_once(' ')?;
+    let (model, reader) = rest.rsplit_once(' ')?;
+    (is_number(reader) && is_number(slot)).then_some((model, slot))
+}
+
+#[cfg(any(feature = "pcsc", feature = "share"))]
+pub(crate) fn without_reader_numbers(name: &str) -> &str {
+    split_reader_numbers(name).map_or(name, |(model, _)| model)
+}
+
 /// Whether a slot's name is that of a SAM or of a built-in secure element, as `SIM/SAM A` is.
 pub(crate) fn is_sam_name(name: &str) -> bool {
     let is_numbered_sam = |word: &str| word.strip_prefix("sam").is_some_and(|rest| rest.len() <= 2);

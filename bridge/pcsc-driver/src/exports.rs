@@ -11,8 +11,6 @@ use std::path::Path;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
-use secure_msg::atr::Atr;
-
 use crate::attributes::{attribute, control};
 use crate::slot::{Failure, Slot, lock};
 
@@ -170,8 +168,6 @@ extern "C" fn IFDHSetCapabilities(
     READ_ONLY
 }
 
-/// The far reader has chosen the protocol, and takes T=1 where a card offers it. A program that wants
-/// the other one is refused.
 #[unsafe(no_mangle)]
 extern "C" fn IFDHSetProtocolParameters(
     unit: c_ulong,
@@ -184,12 +180,8 @@ extern "C" fn IFDHSetProtocolParameters(
     /// `SCARD_PROTOCOL_T0`.
     const T0: c_ulong = 1;
     guarded(|| {
-        let slot = slot(unit)?;
-        if !Atr::parse(&slot.atr()).is_ok_and(|atr| atr.offers_t1) {
-            return Ok(SUCCESS);
-        }
-        let is_t0 = slot.facts().protocol == Some(0);
-        Ok(if is_t0 == (protocol == T0) { SUCCESS } else { UNSUPPORTED_PROTOCOL })
+        let is_taken = slot(unit)?.choose_protocol(u8::from(protocol != T0));
+        Ok(if is_taken { SUCCESS } else { UNSUPPORTED_PROTOCOL })
     })
 }
 

@@ -7,6 +7,7 @@ use std::sync::{Mutex, MutexGuard, Once, PoisonError};
 use std::time::{Duration, Instant};
 
 use cardbridge_driver_socket::{Header, MAX_DATA, reply, request};
+use secure_msg::atr::Atr;
 use secure_msg::class_cc::SlotFacts;
 use secure_msg::direct::item;
 
@@ -192,6 +193,15 @@ impl Slot {
         let atr = self.ask_card(request::POWER_ON, &[])?;
         lock(&self.state).atr.clone_from(&atr);
         Ok(atr)
+    }
+
+    /// Whether the far card is now spoken to in T=`number`. A reader that does not tell has taken T=1,
+    /// if the card offers that.
+    pub(crate) fn choose_protocol(&self, number: u8) -> bool {
+        let is_in_use = || self.facts().protocol.unwrap_or(1) == number;
+        !Atr::parse(&self.atr()).is_ok_and(|atr| atr.offers_t1)
+            || is_in_use()
+            || (self.ask_card(request::CHOOSE_PROTOCOL, &[number]).is_ok() && is_in_use())
     }
 
     /// They are empty if the service or the reader does not tell.

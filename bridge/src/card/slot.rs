@@ -282,6 +282,13 @@ impl Card {
         if answer.is_empty() { Err(no_status_word()) } else { Ok(answer) }
     }
 
+    /// Asks for T=`number`, which may reset the card. The slot's facts tell whether it has worked.
+    #[cfg(any(feature = "share", all(unix, feature = "driver")))]
+    pub(crate) async fn choose_protocol(&self, number: u8) -> Result<()> {
+        let request = Request::ChooseProtocol { slot: self.slot.number, card: self.id, number };
+        self.slot.reader.call(request).await.map(drop)
+    }
+
     /// Cuts its power.
     ///
     /// # Errors

@@ -144,6 +144,9 @@ async fn run_request(commands: &Commands, request: Request) -> Result<Reply> {
                 Box::pin(commands.insist_on_power_off(slot, after)).await?;
             }
         }
+        Request::ChooseProtocol { slot, card, number } => {
+            Box::pin(commands.choose_protocol(slot, card, number)).await?;
+        }
         Request::Describe { slot } => reply.data = Box::pin(commands.facts(slot)).await?.encode(),
         Request::Close => return Err(closed()),
     }

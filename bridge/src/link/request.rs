@@ -37,6 +37,12 @@ pub(crate) enum Request {
         card: Id,
         apdu: Wiped,
     },
+    #[cfg_attr(not(any(feature = "share", all(unix, feature = "driver"))), allow(dead_code))]
+    ChooseProtocol {
+        slot: u8,
+        card: Id,
+        number: u8,
+    },
     /// The answer's data is the slot's facts, encoded.
     Describe {
         slot: u8,
@@ -52,6 +58,7 @@ impl Request {
             | Self::Release { slot, .. }
             | Self::PowerOn { slot, .. }
             | Self::PowerOff { slot, .. }
+            | Self::ChooseProtocol { slot, .. }
             | Self::Describe { slot }
             | Self::Transmit { slot, .. } => Some(slot),
             Self::Instruction { .. } | Self::Close => None,

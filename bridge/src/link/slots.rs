@@ -275,12 +275,26 @@ impl Commands {
         self.max_payload(self.slots).saturating_sub(overhead)
     }
 
-    /// What the reader says of a slot, with this link's own limit on APDUs. CCID has no such question,
-    /// so it goes only over class `CC` and to the stand-in for a PC/SC reader.
+    /// CCID has no question for a slot's facts. Class `CC` has, and so has the stand-in for a PC/SC reader.
+    fn knows_facts(&self) -> bool {
+        self.slots == Protocol::Direct || self.capabilities.ordinary
+    }
+
+    /// A reader that tells no facts could not say whether it has worked, and is not asked.
+    pub(super) async fn choose_protocol(&self, slot: u8, card: Id, number: u8) -> Result<()> {
+        if self.knows_facts() && self.is_alive(slot, card) {
+            let mut command = self.next_ccid(kind::SET_PARAMETERS, slot, &[]);
+            command.parameters[0] = number;
+            self.take_in(slot, self.slot_command(command).await?)?;
+        }
+        Ok(())
+    }
+
+    /// What the reader says of a slot, with this link's own limit on APDUs.
     pub(super) async fn facts(&self, slot: u8) -> Result<SlotFacts> {
         self.check_slot(slot)?;
         let mut facts = SlotFacts::default();
-        if self.slots == Protocol::Direct || self.capabilities.ordinary {
+        if self.knows_facts() {
             let mut command = self.next_ccid(kind::GET_SLOT_STATUS, slot, &[]);
             command.parameters[0] = ASKS_FOR_FACTS;
             facts = SlotFacts::parse(&self.slot_command(command).await?.data);

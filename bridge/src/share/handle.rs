@@ -17,6 +17,7 @@ use crate::reader::handle::Reader;
 use crate::service::admission::Admission;
 use crate::service::readers::Readers;
 use crate::system::lock;
+use crate::text::without_reader_numbers;
 use crate::{Error, ErrorKind, Result};
 
 /// A reader tells its count of slots in one byte.
@@ -200,16 +201,8 @@ async fn follow_name(shared: Weak<Shared>, number: usize, slot: Slot) {
 pub(super) async fn identity_of(reader: &Reader) -> Result<Identity> {
     let mut identity = reader.identity().await?;
     if reader.link().is_ordinary() {
-        identity.product = identity.product.as_deref().map(without_slot_numbers);
+        identity.product =
+            identity.product.as_deref().map(|name| without_reader_numbers(name).into());
     }
     Ok(identity)
-}
-
-/// pcsc-lite ends a name with the numbers of the reader and the slot, as in `Token 00 01`.
-fn without_slot_numbers(name: &str) -> String {
-    let is_number = |word: &str| word.len() == 2 && u8::from_str_radix(word, 16).is_ok();
-    match name.rsplitn(3, ' ').collect::<Vec<_>>()[..] {
-        [slot, reader, rest] if is_number(slot) && is_number(reader) => rest.into(),
-        _ => name.into(),
-    }
 }

@@ -248,6 +248,17 @@ impl Board for HostView {
         random().map(Key::new).map_err(|_| Status::INTERNAL)
     }
 
+    fn choose_protocol(&mut self, via: Protocol, slot: u8, number: u8) -> Poll<()> {
+        let Some(card) = self.seats[usize::from(slot)].follower.card() else {
+            return Poll::Ready(());
+        };
+        self.seats[usize::from(slot)].note_work();
+        let chosen = async move { card.choose_protocol(number).await.map(|()| Vec::new()) };
+        let work = chosen.map(move |answer| Outcome::Card(slot, answer));
+        self.work.begin(Worker::Card(slot), via, work.boxed());
+        Poll::Pending
+    }
+
     fn describe_slot(&mut self, via: Protocol, slot: u8) -> Poll<CardAnswer> {
         let Some(seat) = self.seats.get(usize::from(slot)).cloned() else {
             return Poll::Ready(Ok(Vec::new()));

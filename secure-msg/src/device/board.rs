@@ -61,6 +61,12 @@ pub trait Board: Slots {
         Poll::Ready(Ok(Vec::new()))
     }
 
+    /// The host wants T=`number` for a card that it has just powered. It learns the outcome from the
+    /// slot's facts. An answer that is pending is given as that of the slot's card, with no data.
+    fn choose_protocol(&mut self, _via: Protocol, _slot: u8, _number: u8) -> Poll<()> {
+        Poll::Ready(())
+    }
+
     /// Something has happened on a protocol.
     fn notice(&mut self, _via: Protocol, _notice: Notice) {}
 }

@@ -30,13 +30,14 @@ long IFDHGetCapabilities(Dword lun, Dword tag, Dword *length, Byte *value) {
     return tag == SIMULTANEOUS_ACCESS ? give(value, length, "\x10", 1) : ERROR_TAG;
 }
 
+/* The card offers T=0 and T=1. */
 long IFDHPowerICC(Dword lun, Dword action, Byte *atr, Dword *length) {
     dprintf(2, "power %s\n", action == POWER_DOWN ? "down" : action == RESET ? "reset" : "up");
-    return action == POWER_DOWN ? 0 : give(atr, length, "\x3B\x80\x01\x81", 4);
+    return action == POWER_DOWN ? 0 : give(atr, length, "\x3B\x80\x80\x01\x01", 5);
 }
 
 long IFDHTransmitToICC(Dword lun, Header sent, Byte *command, Dword count, Byte *answer, Dword *length) {
-    dprintf(2, "command\n");
+    dprintf(2, sent.protocol == 0 ? "command in T=0\n" : "command\n");
     memcpy(answer, command, count);
     answer[count] = letters[lun >> 16 & 15];
     memcpy(answer + count + 1, "\x90\x00", 2);

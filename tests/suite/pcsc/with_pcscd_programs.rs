@@ -111,8 +111,10 @@ fn programs_are_told_the_far_readers_protocol_and_limit() {
     // A contactless card's ATR offers both protocols.
     let sim = Sim::start("--card tag");
     let shared = Shared::start(sim.host("share"));
-    let (machine, _running) = running(|line| shared.host(line), "Yes");
-    assert_has(connect(&machine, "1"), "8010000F");
+    let machine = Machine::with_driver(|line| shared.host(line));
+    let _running = [machine.service(|line| shared.host(line)), machine.pcscd_on_demand()];
+    // This reader cannot change. pcscd words a driver's "protocol not supported" as an unresponsive card.
+    assert_has(connect(&machine, "1"), "80100066");
     let extended = connect(&machine, "3");
     assert!(extended.starts_with("0 2 0a04") && extended.ends_with("ff0000"), "{extended}");
 }

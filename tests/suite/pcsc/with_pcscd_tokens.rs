@@ -7,6 +7,7 @@ use secure_msg::class_cc::{ASKS_FOR_FACTS, SlotFacts};
 use secure_msg::{Endpoint, Protocol};
 use tempfile::TempDir;
 
+use super::with_pcscd_driver::Machine;
 use crate::support::assert_has;
 use crate::support::bench::wait_until;
 use crate::support::pcscd::pcscd_with;
@@ -134,7 +135,7 @@ async fn facts_need_no_power_and_a_native_command_passes() {
         question
     };
     let mut facts = SlotFacts::default();
-    facts.atr = Some(vec![0x3B, 0x80, 0x01, 0x81]);
+    facts.atr = Some(vec![0x3B, 0x80, 0x80, 0x01, 0x01]);
     facts.max_apdu = Some(261);
     facts.reader_name = Some("Token A".into());
     assert_eq!(SlotFacts::parse(&ask(transport, question()).await.unwrap()), facts);
@@ -179,4 +180,17 @@ async fn a_stopped_pcscd_is_a_timeout() {
     let message = "the PC/SC service did not answer within 1s: restart pcscd";
     run(cardbridge("--timeout 1 --reader pcsc info")).fails(1, message);
     assert_has(run(cardbridge("--timeout 1 list --scan 0.01")).err, message);
+}
+
+#[test]
+#[ignore = "needs pcscd and cc"]
+fn a_far_programs_wish_for_t0_reaches_the_tokens_driver() {
+    let mut desk = Desk::with("A");
+    let shared = Shared::start(cardbridge("--reader pcsc share"));
+    let far = Machine::with_readers(|line| shared.host(line), "\"Token A\"");
+    let _running = [far.service(|line| shared.host(line)), far.pcscd_on_demand()];
+    let mut scriptor = Process::start(&mut far.on(program("scriptor -p T=0")));
+    scriptor.send(b"80 01 00 00\n");
+    assert_has(scriptor.finish().ok(), "80 01 00 00 41 90 00");
+    desk.pcscd.err.line_with("command in T=0");
 }

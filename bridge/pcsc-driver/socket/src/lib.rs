@@ -105,6 +105,8 @@ pub mod request {
     pub const ITEM: u8 = 6;
     /// Give the slot's [facts](secure_msg::class_cc::SlotFacts). An older service fails it.
     pub const FACTS: u8 = 7;
+    /// Ask for the protocol with this number. The facts tell whether it has worked.
+    pub const CHOOSE_PROTOCOL: u8 = 8;
 }
 
 /// What the service answers.

@@ -111,6 +111,9 @@ async fn answer(
         (request::TRANSMIT, command) if is_current => {
             return hold.card(offered).await?.pass_through(command).await;
         }
+        (request::CHOOSE_PROTOCOL, &[number]) if is_current => {
+            hold.card(offered).await?.choose_protocol(number).await?;
+        }
         (request::INSTRUCTION, &[class, code, ref data @ ..]) => {
             return offered.instruct(class, code, data).await;
         }

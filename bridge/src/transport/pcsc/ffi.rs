@@ -283,13 +283,22 @@ impl Card {
     }
 
     pub(super) fn reset(&mut self, reset: Reset) -> Result<(), Code> {
+        self.reconnect(reset, T0 | T1)
+    }
+
+    /// A card takes another protocol only after a reset.
+    pub(super) fn reset_into_protocol(&mut self, number: u8) -> Result<(), Code> {
+        self.reconnect(Reset::Cold, if number == 0 { T0 } else { T1 })
+    }
+
+    fn reconnect(&mut self, reset: Reset, protocols: Dword) -> Result<(), Code> {
         let mut protocol = 0;
         // SAFETY: the handle is open, and the pointer is to a live value.
         check(unsafe {
             (self.call().reconnect)(
                 self.handle,
                 self.share as Dword,
-                T0 | T1,
+                protocols,
                 reset as Dword,
                 &mut protocol,
             )

@@ -53,6 +53,18 @@ impl Hold {
     /// Resets the card, which has kept its power and with it the last program's PIN. Returns the ATR too.
     pub(super) fn begin(mut card: Card, waiter: &mut Waiter) -> Result<(Self, Vec<u8>), Code> {
         card.reset(Reset::Cold)?;
+        Self::after_reset(card, waiter)
+    }
+
+    /// Resets the card into T=`number`.
+    pub(super) fn with_protocol(mut self, number: u8, waiter: &mut Waiter) -> Result<Self, Code> {
+        let card = self.card.as_mut().ok_or(Code::UNPOWERED_CARD)?;
+        card.reset_into_protocol(number)?;
+        let card = self.card.take().ok_or(Code::UNPOWERED_CARD)?;
+        Ok(Self::after_reset(card, waiter)?.0)
+    }
+
+    fn after_reset(mut card: Card, waiter: &mut Waiter) -> Result<(Self, Vec<u8>), Code> {
         // On Windows and macOS the reset has ended the transaction.
         if !IS_PCSC_LITE && card.share() == Share::Shared {
             let again = move || card.begin_transaction().map(|()| card);

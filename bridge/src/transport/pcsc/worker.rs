@@ -18,9 +18,10 @@ use super::codes::Code;
 use super::ffi::{Card, Context, IS_PCSC_LITE, Presence, Share};
 use super::following::Following;
 use super::hold::{BUSY_TIME, Hold, WAKING_TIME};
-use super::names::{text, without_numbers};
+use super::names::text;
 use super::search::ESCAPE;
 use super::threads::Waiter;
+use crate::text::without_reader_numbers;
 use crate::transport::interface::Fragment;
 use crate::{ErrorKind, Result};
 
@@ -197,6 +198,7 @@ impl Worker {
             (kind::ESCAPE, _) => self.escape(command.data),
             (kind::POWER_ON, _) => self.power_on(channels),
             (kind::POWER_OFF, _) => self.power_off().map(|()| Vec::new()),
+            (kind::SET_PARAMETERS, _) => self.choose_protocol(command.parameters[0]),
             (kind::XFR_BLOCK, Some(hold)) => hold.use_card(|card| transmit(card, command.data)),
             _ => Err(Code::UNPOWERED_CARD),
         };
@@ -222,7 +224,7 @@ impl Worker {
         facts.atr = self.context.atr(&self.name)?;
         facts.max_apdu = self.max_apdu();
         facts.protocol = self.hold.as_ref().and_then(|hold| hold.card().protocol());
-        facts.reader_name = Some(without_numbers(&self.name()).into());
+        facts.reader_name = Some(without_reader_numbers(&self.name()).into());
         Ok(facts.encode())
     }
 
@@ -277,6 +279,14 @@ impl Worker {
         let (hold, atr) = Hold::begin(card, &mut self.waiter)?;
         self.hold = Some(hold);
         Ok(atr)
+    }
+
+    fn choose_protocol(&mut self, number: u8) -> Result<Vec<u8>, Code> {
+        // A card that has been swapped is not ours to reset.
+        self.look()?;
+        let hold = self.hold.take().ok_or(Code::UNPOWERED_CARD)?;
+        self.hold = Some(hold.with_protocol(number, &mut self.waiter)?);
+        Ok(Vec::new())
     }
 
     fn power_off(&mut self) -> Result<(), Code> {

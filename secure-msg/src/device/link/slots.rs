@@ -1,7 +1,7 @@
 //! The commands for slots, which CCID and Direct's class `CC` share.
 
 use alloc::vec::Vec;
-use core::task::Poll;
+use core::task::{Poll, ready};
 
 use super::{
     Asked, Authenticator, Board, CC, Job, Link, Notice, PROTOCOLS, Reply, SlotJob, Strangers,
@@ -114,6 +114,15 @@ impl<A: Authenticator> Link<A> {
             _ if command.slot >= board.slot_count() => Err(error::BAD_SLOT),
             _ if !self.has_room(via, command.slot, manner) => Err(error::SLOT_BUSY),
             kind::GET_SLOT_STATUS if !asks_for_facts => Ok(self.announce(board, via, command)),
+            kind::SET_PARAMETERS
+                if is_class_cc
+                    && may_use
+                    && icc == Icc::Active
+                    && self.user_of(command.slot).is_none() =>
+            {
+                ready!(board.choose_protocol(via, command.slot, command.parameters[0]));
+                Ok(T1_PARAMETERS.into())
+            }
             kind::GET_PARAMETERS | kind::SET_PARAMETERS | kind::RESET_PARAMETERS => {
                 Ok(T1_PARAMETERS.into())
             }
