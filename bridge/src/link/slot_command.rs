@@ -8,6 +8,7 @@ use secure_msg::direct::{Status, class};
 
 use super::commands::{Commands, header_of, worker_of};
 use super::in_flight::{Awaits, malformed, refusal};
+use super::notifications::Question;
 use crate::error::{Answer, Cause};
 use crate::{Error, ErrorKind, Remedy, Result, Retry};
 
@@ -72,9 +73,19 @@ impl Commands {
         if !reply.answers(command) || outcome == Outcome::MoreTime {
             return Err(no_answer());
         }
+        self.question_stale_status(command.slot, icc);
         let has_data = (reply.kind, outcome) == (kind::DATA_BLOCK, Outcome::Done);
         let block = if has_data { reply.parameters[2] } else { block::WHOLE };
         Ok(SlotAnswer { icc, outcome, block, data: reply.data.to_vec() })
+    }
+
+    /// An answer and a notification come on two endpoints, so either may be the older. If they differ on
+    /// whether there is a card, the reader is asked once more.
+    fn question_stale_status(&self, slot: u8, icc: Icc) {
+        let has_moved = self.mailbox().notifications.movements.contains_key(&slot);
+        if has_moved && self.publisher.is_present(slot) != Some(icc != Icc::Absent) {
+            self.mailbox().notifications.ask(slot, Question::Routine);
+        }
     }
 
     async fn class_cc(&self, command: &ccid::Message<'_>) -> Result<Wiped> {

@@ -64,7 +64,13 @@ impl Commands {
         let ask = |slot| async move {
             match count {
                 Some(_) => insist(|| self.ask_status(slot)).await,
-                None => self.ask_status(slot).await,
+                // One false answer would hide the later slots for the whole session.
+                None => match self.ask_status(slot).await {
+                    Err(error) if error.ccid_error() == Some(error::BAD_SLOT) => {
+                        self.ask_status(slot).await
+                    }
+                    status => status,
+                },
             }
         };
         let mut cards = vec![first];

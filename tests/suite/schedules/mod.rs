@@ -56,3 +56,15 @@ fn a_longer_run_takes_the_seeds_that_it_is_told_or_new_ones() {
     let [one, other] = ["new:3"; 2].map(seeds::parse);
     assert!(one.start != other.start && one.count() == 3);
 }
+
+/// A power-off is answered "no card" after the notification of the next card has come.
+#[test]
+fn a_late_answer_does_not_hide_a_card_that_has_arrived() {
+    paused(relay::schedule(4471, Way::Share));
+}
+
+/// The count of slots is refused, and then a slot that exists is denied once.
+#[test]
+fn one_false_denial_of_a_slot_hides_none() {
+    paused(plain::schedule(19_772, Way::Direct));
+}
