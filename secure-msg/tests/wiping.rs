@@ -17,6 +17,7 @@ use secure_msg::{Endpoint, Protocol, Reassembler, Wiped, ccid};
 const PIN: &[u8] = b"73914682";
 
 thread_local! {
+    #[allow(clippy::missing_const_for_thread_local, reason = "it misfires for Windows")]
     static FREED_PINS: Cell<usize> = const { Cell::new(0) };
 }
 

@@ -12,10 +12,9 @@ use tokio::time::{Instant, sleep};
 use crate::support::cards::{Scripted, holding};
 use crate::support::process::cardbridge;
 use crate::support::tls::Served;
-use crate::support::{assert_has, hex, keep_clock_steady, keyed, open};
+use crate::support::{assert_has, keep_clock_steady, keyed, open};
 
 const TOKEN: u8 = 0x20;
-const OPEN_AND_BLOCK: u8 = 0xA4;
 
 #[test]
 fn idle_connections_do_not_shut_out_a_browser() {
@@ -93,9 +92,10 @@ async fn a_browser_that_stops_in_its_request_is_ended_while_the_card_talks_to_a_
             sleep(Duration::from_secs(1)).await;
         }
     });
+    const OPEN_AND_BLOCK: u8 = 0xA4;
     let options = SmartTpOptions::default().allow(&server_address).unwrap();
     let card = move |asked: &[u8]| match asked[5..].starts_with(b"GET /dial") {
-        true => [&hex("FF09 0100")[..], &[OPEN_AND_BLOCK], server_address.as_bytes()].concat(),
+        true => [&[0xFF, 0x09, 0x01, 0x00, OPEN_AND_BLOCK], server_address.as_bytes()].concat(),
         false => token_for(asked),
     };
     let address = serve(options, card).await;
