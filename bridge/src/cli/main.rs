@@ -26,6 +26,18 @@ use crate::io::signals::Signals;
 use crate::io::{log, output, progress, stderr};
 
 fn main() -> ExitCode {
+    // Windows gives the main thread 1 MiB, which the nested futures of an unoptimised build overflow.
+    // This is what the other systems give it.
+    const STACK_SIZE: usize = 8 << 20;
+    if cfg!(windows)
+        && let Ok(thread) = std::thread::Builder::new().stack_size(STACK_SIZE).spawn(run_program)
+    {
+        return thread.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic));
+    }
+    run_program()
+}
+
+fn run_program() -> ExitCode {
     let matches = help::for_parsing().get_matches();
     let Arguments { context, command } =
         Arguments::from_arg_matches(&matches).unwrap_or_else(|error| error.exit());
