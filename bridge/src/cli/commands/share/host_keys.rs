@@ -93,7 +93,8 @@ impl KeyFolder {
         };
         // A lack of descriptors, say, is nobody's wish to revoke the hosts.
         use io::ErrorKind::{NotADirectory, NotFound, PermissionDenied};
-        let is_withdrawn = matches!(cause.kind(), NotFound | NotADirectory | PermissionDenied);
+        let is_withdrawn = matches!(cause.kind(), NotFound | NotADirectory | PermissionDenied)
+            || self.path.is_file();
         if was_readable {
             let effect = if is_withdrawn { "are revoked" } else { "stay as they were" };
             tracing::warn!("cannot read {}, so its keys {effect}: {cause}", self.path.display());
