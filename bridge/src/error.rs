@@ -117,6 +117,8 @@ pub enum Remedy {
     AllowOtherNames,
     /// Give the authorities that the card is to trust, or say that there are none.
     NameAuthorities,
+    /// Wait for a reader that is not there yet.
+    WaitForReader,
 }
 
 /// A fact that the library's own decisions rest on, where the kind of error does not tell it.

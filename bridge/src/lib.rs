@@ -15,8 +15,8 @@
 //! ```
 //!
 //! A [`Reader`] is a cheap handle to the one task that owns the [`transport`] and the keys. The
-//! [`relay`] carries TLS sessions to and from TLS-SE cards. The package's `examples` folder has
-//! short programs to start from.
+//! [`relay`] carries TLS sessions to and from TLS-SE cards. [`Readers`] gives a long-running program
+//! its readers as they come. The package's `examples` folder has short programs to start from.
 //!
 //! # Features
 //!
@@ -105,6 +105,12 @@ pub use crate::reader::key_change::replace_key;
 pub use crate::reader::options::Options;
 pub use crate::reader::settings::Setting;
 pub use crate::reader::tag::{Tag, TagMovement};
+pub use crate::service::readers::handle::{Arrival, Readers};
+pub use crate::service::readers::source::Source;
+// It is public only for the command line.
+#[cfg(all(unix, feature = "cli"))]
+#[doc(hidden)]
+pub use crate::service::unix_socket;
 pub use crate::text::printable;
 pub use crate::transport::discovery::Listing;
 pub use crate::transport::found::Found;

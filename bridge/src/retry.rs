@@ -45,6 +45,8 @@ pub(crate) enum Goal {
     SlotCommand,
     /// The same, as a chore of the link.
     Chore,
+    /// Asking a reader that has come what a service needs to know of it.
+    Taking,
     /// Putting a card into service.
     Card,
     /// Offering a card to vpcd.
@@ -162,6 +164,8 @@ impl Retries {
         match (self.goal, failure) {
             (Goal::Chore | Goal::Peer | Goal::Radio | Goal::Accept, _) => false,
             (Goal::SlotCommand, _) => self.failures >= SLOT_COMMAND_TRIES,
+            (Goal::Taking, Noise) => self.failures >= FIRST_SESSION_TRIES,
+            (Goal::Taking, _) => failure != Failure::OutOfReach,
             (Goal::Card, _) => self.card_refusals_in_a_row >= REFUSALS_OF_A_CARD,
             (Goal::OnlySession, _) | (_, Harmful) => true,
             _ if self.is_key_spent() => true,
@@ -246,6 +250,9 @@ mod tests {
         (Goal::NextSession, "LRH", "50 100 stop"),
         (Goal::SlotCommand, "NNN", "20 20 stop"),
         (Goal::Chore, "HKKKLNNNN", "50 100 200 400 800 1600 3200 5000 5000"),
+        (Goal::Taking, "OOOOOOO", "50 100 200 400 800 1000 1000"),
+        (Goal::Taking, "NNNN", "50 100 200 stop"),
+        (Goal::Taking, "OL", "50 stop"),
         (Goal::Card, "RRR", "10 20 stop"),
         (Goal::Card, "RRNRRR", "10 20 40 80 160 stop"),
         (Goal::Card, "CNC", "release 10 release"),

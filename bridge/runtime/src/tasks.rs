@@ -32,6 +32,12 @@ impl<T: 'static> JoinSet<T> {
         crate::spawn(task);
     }
 
+    /// How many tasks it has, ended or not.
+    #[expect(clippy::len_without_is_empty, reason = "it has only what our code uses of Tokio's")]
+    pub fn len(&self) -> usize {
+        self.0.len()
+    }
+
     /// Waits for every task.
     pub async fn join_all(self) -> Vec<T> {
         let mut outputs = Vec::new();

@@ -61,7 +61,7 @@ impl Reader {
     /// Why the reader has closed, once it has.
     pub async fn wait_for_slot(&self, number: u8) -> Result<Slot> {
         let slot = Slot::new(self.clone(), number);
-        slot.wait_until(|state| state.slot(number).is_some() && state.info.follows_slot(number))
+        self.wait_until(|state| state.slot(number).is_some() && state.info.follows_slot(number))
             .await?;
         Ok(slot)
     }
@@ -108,7 +108,7 @@ impl Slot {
     ///
     /// Why the reader has closed, once it has.
     pub async fn wait_for_card(&self) -> Result<()> {
-        self.wait_until(|state| self.insertion_in(state).is_some()).await
+        self.reader.wait_until(|state| self.insertion_in(state).is_some()).await
     }
 
     /// Powers the card if it is off, and returns a handle to it.
@@ -184,22 +184,17 @@ impl Slot {
             let deadline = *deadline.get_or_insert_with(|| Instant::now() + LONGEST_TRIAL);
             let is_decided = |state: &State| self.claim_stage(state) != Some(ClaimStage::Trial);
             let is_not_firm = |state: &State| self.claim_stage(state) != Some(ClaimStage::Firm);
-            let has_ended = timeout_at(deadline, self.wait_until(is_decided)).await.is_ok()
-                && timeout(RELEASE_TIME, self.wait_until(is_not_firm)).await.is_ok();
+            let has_ended = timeout_at(deadline, self.reader.wait_until(is_decided)).await.is_ok()
+                && timeout(RELEASE_TIME, self.reader.wait_until(is_not_firm)).await.is_ok();
             if !has_ended || Instant::now() >= deadline {
                 return Err(busy);
             }
         }
     }
 
-    /// Waits until the link is up. An error means that the reader is closed.
-    pub(crate) async fn wait_for_link(&self) -> Result<()> {
-        self.wait_until(|state| state.down.is_none()).await
-    }
-
     /// Waits until nobody holds a claim on the slot, or until the reader is closed.
     pub(crate) async fn wait_until_unclaimed(&self) {
-        let _ = self.wait_until(|state| self.claim_stage(state).is_none()).await;
+        let _ = self.reader.wait_until(|state| self.claim_stage(state).is_none()).await;
     }
 
     pub(crate) fn reader(&self) -> &Reader {
@@ -219,14 +214,7 @@ impl Slot {
 
     /// Waits until the card of `insertion` has left or is in doubt.
     pub(crate) async fn wait_until_ended(&self, insertion: Option<Id>) {
-        let _ = self.wait_until(|state| self.insertion_in(state) != insertion).await;
-    }
-
-    /// An error means that the reader is closed.
-    async fn wait_until(&self, holds: impl Fn(&State) -> bool) -> Result<()> {
-        let mut state = self.reader.state().clone();
-        let came = state.wait_for(holds).await.is_ok();
-        if came { Ok(()) } else { Err(self.reader.why_closed()) }
+        let _ = self.reader.wait_until(|state| self.insertion_in(state) != insertion).await;
     }
 
     fn insertion_in(&self, state: &State) -> Option<Id> {
@@ -305,7 +293,7 @@ impl Card {
         let is_dead = |state: &State| {
             !state.slot(self.slot.number).is_some_and(|slot| slot.has_handle(self.id))
         };
-        let _ = self.slot.wait_until(is_dead).await;
+        let _ = self.slot.reader.wait_until(is_dead).await;
     }
 }
 

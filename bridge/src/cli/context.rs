@@ -2,13 +2,17 @@
 
 use std::cell::{OnceCell, RefCell};
 use std::path::PathBuf;
+use std::pin::{Pin, pin};
 use std::sync::Arc;
 use std::time::Duration;
 
 use cardbridge::trace::{Detail, Recorder, Trace};
-use cardbridge::{Claim, ErrorKind, Key, KeyIndex, Options, Protocol, Reader, Result, Slot};
+use cardbridge::{
+    Claim, Error, ErrorKind, Key, KeyIndex, Options, Protocol, Reader, Readers, Remedy, Result,
+    Slot, Source,
+};
 use clap::{ArgAction, Args, ValueEnum};
-use futures_util::future::join_all;
+use futures_util::future::{OptionFuture, join, join_all};
 use tokio::time::{sleep, timeout};
 
 use crate::io::hints::GivenKey;
@@ -74,6 +78,8 @@ pub(crate) struct Context {
     key: OnceCell<Result<Option<Key>>>,
     #[arg(skip)]
     opened: RefCell<Vec<Reader>>,
+    #[arg(skip)]
+    readers: OnceCell<Readers>,
 }
 
 #[derive(Clone, Copy, ValueEnum)]
@@ -134,11 +140,6 @@ impl Context {
 
     /// For the next reader to be opened.
     pub(crate) fn options(&self) -> Result<Options> {
-        self.options_for(self.opened.borrow().len())
-    }
-
-    /// A trace knows the reader by this `number`.
-    pub(crate) fn options_for(&self, number: usize) -> Result<Options> {
         let mut options =
             Options::default().allow_plain(self.allow_plain).key_index(self.key_index());
         if let Some(key) = self.key()? {
@@ -156,19 +157,18 @@ impl Context {
         if let Some(size) = self.write_size {
             options = options.write_size(size.into());
         }
-        if let Some(recorder) = self.recorder_for(number)? {
+        if let Some(recorder) = self.recorder()? {
             options = options.observer(Arc::new(recorder));
         }
         Ok(options)
     }
 
-    /// For the next reader to be opened.
-    #[cfg(feature = "sim")]
+    /// For the next reader to be opened. A trace knows it by its number.
     pub(crate) fn recorder(&self) -> Result<Option<Recorder>> {
-        self.recorder_for(self.opened.borrow().len())
+        Ok(self.trace()?.map(|trace| Recorder::new(trace, self.opened.borrow().len())))
     }
 
-    fn recorder_for(&self, number: usize) -> Result<Option<Recorder>> {
+    fn trace(&self) -> Result<Option<Arc<Trace>>> {
         if self.trace_data && self.trace_file.is_none() {
             return Err(ErrorKind::Usage.with("--trace-data needs --trace FILE"));
         }
@@ -176,7 +176,7 @@ impl Context {
             let detail = if self.trace_data { Detail::Data } else { Detail::Headers };
             let _ = self.trace.set(Arc::new(Trace::create(path, detail)?));
         }
-        Ok(self.trace.get().map(|trace| Recorder::new(trace.clone(), number)))
+        Ok(self.trace.get().cloned())
     }
 
     pub(crate) async fn open(&self) -> Result<Reader> {
@@ -184,18 +184,9 @@ impl Context {
     }
 
     pub(crate) async fn open_with(&self, selector: &str, options: Options) -> Result<Reader> {
-        let is_chosen = !self.reader.is_empty() || selector != "usb";
-        let opening =
-            counting_seconds(format!("opening {selector}"), Reader::open(selector, options));
-        let reader = opening.await.map_err(|error| match error.kind() {
-            ErrorKind::NotFound | ErrorKind::Unsupported if !is_chosen => {
-                error.kind().with(format!(
-                    "{error}\nName a reader with --reader: `cardbridge list` shows those in \
-                     reach, and --reader sim needs no hardware."
-                ))
-            }
-            _ => error,
-        })?;
+        let opening = pin!(Reader::open(selector, options));
+        let opened = counting_seconds(format!("opening {selector}"), opening).await;
+        let reader = opened.map_err(|error| self.explain_missing_reader(error))?;
         self.close_at_exit(&reader);
         Ok(reader)
     }
@@ -207,7 +198,9 @@ impl Context {
     /// If the process merely ended, cards would keep their power and a BLE reader its connection.
     pub(crate) async fn close_readers(&self) {
         let readers = self.opened.take();
-        let _ = timeout(CLOSE_TIME, join_all(readers.iter().map(Reader::close))).await;
+        let of_service = OptionFuture::from(self.readers.get().map(Readers::close));
+        let _ = timeout(CLOSE_TIME, join(join_all(readers.iter().map(Reader::close)), of_service))
+            .await;
         if self.count_on("ble") > 0 {
             sleep(BLE_DISCONNECT_TIME).await;
         }
@@ -238,20 +231,55 @@ impl Context {
         }
     }
 
-    /// Runs what a service asks of a reader that it takes. With `--wait`, a link that breaks meanwhile is
-    /// waited for, and `ask` is run again.
-    pub(crate) async fn despite_breaks<T>(
+    /// A service's reader, as the options describe it.
+    pub(crate) fn source(&self, selector: &str, options: Options) -> Result<Source> {
+        let mut source = Source::new(selector, options.wait(self.wait))?;
+        if let Some(slot) = &self.slot {
+            source = source.slot(slot);
+        }
+        if let Some(trace) = self.trace()? {
+            source = source.observers(move |number| Arc::new(Recorder::new(trace.clone(), number)));
+        }
+        Ok(source)
+    }
+
+    /// The one reader of a service that takes no more.
+    pub(crate) fn only_reader(&self, selector: &str) -> Result<Readers> {
+        Ok(self.readers([self.source(selector, self.options()?.reconnect(true))?]))
+    }
+
+    /// A service's readers, which are closed at the exit.
+    pub(crate) fn readers(&self, sources: impl IntoIterator<Item = Source>) -> Readers {
+        self.readers.get_or_init(|| Readers::new(sources)).clone()
+    }
+
+    /// Runs a service's start, and shows that it opens the readers.
+    pub(crate) async fn opening<T>(
         &self,
-        reader: &Reader,
-        ask: impl AsyncFn() -> Result<T>,
+        start: Pin<&mut impl Future<Output = Result<T>>>,
     ) -> Result<T> {
-        loop {
-            match ask().await {
-                Err(error) if self.wait && error.is_from_link() => {
-                    drop(reader.wait_for_slot(0).await?)
-                }
-                outcome => return outcome,
+        if self.wait {
+            return start.await;
+        }
+        let what = format!("opening {}", self.selectors().join(", "));
+        counting_seconds(what, start).await.map_err(|error| self.explain_missing_reader(error))
+    }
+
+    fn explain_missing_reader(&self, error: Error) -> Error {
+        let is_chosen = !self.reader.is_empty() || self.selectors() != ["usb"];
+        match error.kind() {
+            _ if error.remedy() == Some(Remedy::WaitForReader) => {
+                error.kind().with(format!("{error}, or give --wait"))
             }
+            ErrorKind::NotFound | ErrorKind::Unsupported
+                if !is_chosen && (error.is_from_link() || !cfg!(feature = "usb")) =>
+            {
+                error.kind().with(format!(
+                    "{error}\nName a reader with --reader: `cardbridge list` shows those in \
+                     reach, and --reader sim needs no hardware."
+                ))
+            }
+            _ => error,
         }
     }
 
@@ -272,12 +300,8 @@ impl Context {
     }
 
     /// What `--slot` says, if that is a number.
-    pub(crate) fn slot_number(&self) -> Option<u8> {
+    fn slot_number(&self) -> Option<u8> {
         self.slot.as_ref()?.trim().parse().ok()
-    }
-
-    pub(crate) fn has_named_slot(&self) -> bool {
-        self.slot.is_some()
     }
 
     /// The slot that `--slot` names.

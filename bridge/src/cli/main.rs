@@ -3,7 +3,6 @@
 #![forbid(unsafe_code)]
 
 mod args;
-mod arrivals;
 mod commands;
 mod context;
 mod help;

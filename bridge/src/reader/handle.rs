@@ -1,8 +1,11 @@
 //! The handle to an open reader.
 
 use std::fmt;
+use std::sync::atomic::{AtomicU32, Ordering};
 use std::sync::{Arc, Mutex};
+use std::time::Duration;
 
+use cardbridge_runtime::sleep;
 use tokio::sync::{broadcast, oneshot, watch};
 
 use super::events::Events;
@@ -28,6 +31,8 @@ struct Shared {
     link: LinkHandle,
     /// Kept for the first subscriber, who must not lose what happened since the opening.
     first_events: Mutex<Option<broadcast::Receiver<Event>>>,
+    /// How many calls have succeeded. It may wrap.
+    answered: AtomicU32,
 }
 
 impl Reader {
@@ -74,7 +79,7 @@ impl Reader {
         let mut link = task::start(Box::new(connector), options.link).await?;
         let later_events = link.events.resubscribe();
         let first_events = Mutex::new(Some(std::mem::replace(&mut link.events, later_events)));
-        Ok(Self(Arc::new(Shared { link, first_events })))
+        Ok(Self(Arc::new(Shared { link, first_events, answered: AtomicU32::new(0) })))
     }
 
     /// How the link is protected, or was when it was last up.
@@ -107,7 +112,33 @@ impl Reader {
     pub(crate) async fn call(&self, request: Request) -> Result<Reply> {
         let (reply, answer) = oneshot::channel();
         self.0.link.calls.send(Call { request, reply }).await.map_err(|_| self.why_closed())?;
-        answer.await.map_err(|_| self.why_closed())?
+        let reply = answer.await.map_err(|_| self.why_closed())??;
+        self.0.answered.fetch_add(1, Ordering::Relaxed);
+        Ok(reply)
+    }
+
+    /// Returns once no call has succeeded for `time`, or up to twice that. This tells a reader that
+    /// hangs from one that has many questions to answer.
+    pub(crate) async fn stalled_for(&self, time: Duration) {
+        loop {
+            let before = self.0.answered.load(Ordering::Relaxed);
+            sleep(time).await;
+            if self.0.answered.load(Ordering::Relaxed) == before {
+                return;
+            }
+        }
+    }
+
+    /// Waits until the link is up. An error means that the reader is closed.
+    pub(crate) async fn wait_for_link(&self) -> Result<()> {
+        self.wait_until(|state| state.down.is_none()).await
+    }
+
+    /// An error means that the reader is closed.
+    pub(crate) async fn wait_until(&self, holds: impl Fn(&State) -> bool) -> Result<()> {
+        let mut state = self.state().clone();
+        let came = state.wait_for(holds).await.is_ok();
+        if came { Ok(()) } else { Err(self.why_closed()) }
     }
 
     pub(crate) fn new_claim_guard(&self, slot: u8) -> ClaimGuard {

@@ -41,6 +41,8 @@ pub async fn serve(listener: UnixListener, relay: Relay, wording: Wording) -> In
         port: listener,
         admission: Admission::new(MAX_CLIENTS, REQUEST_TIME),
         max_connections: 2 * MAX_CLIENTS,
+        // The operator must get through a crowd of clients.
+        reserve: &|| 0,
     };
     let handle = |connection| {
         let relay = relay.clone();

@@ -1,10 +1,6 @@
 //! The handle to a relay, and its start.
 
-use std::sync::Arc;
-
-use cardbridge_runtime::JoinSet;
-use futures_util::future::join_all;
-use tokio::sync::oneshot;
+use std::sync::{Arc, Weak};
 
 use super::cards::pool::Pool;
 use super::cards::worker::SlotWorker;
@@ -13,10 +9,11 @@ use super::renewal::Renewal;
 use super::report::Name;
 use crate::card::tls_se::check_channel;
 use crate::reader::handle::Reader;
-use crate::retry::Failure;
 use crate::service::admission::Admission;
-use crate::service::readers::Readers;
-use crate::service::stop::Phase;
+use crate::service::readers::handle::Readers;
+use crate::service::readers::taking::{NewSlot, NewSlots, Plan, Scope, SlotTaker};
+use crate::service::stop::Ports;
+use crate::service::tasks::Tasks;
 use crate::{Error, ErrorKind, Result};
 
 /// How many connections may have sent no ClientHello yet.
@@ -30,43 +27,60 @@ pub(crate) struct Shared {
     pub(crate) pool: Arc<Pool>,
     pub(crate) options: Arc<RelayOptions>,
     pub(crate) admission: Admission,
+    pub(crate) ports: Ports,
     pub(crate) readers: Readers,
+    /// One for each slot.
+    pub(crate) workers: Tasks,
 }
 
 impl Relay {
-    /// Looks at every slot of `readers`, and follows their cards from then on. It
+    /// Looks at every slot of `readers` as it comes, and follows its cards from then on. It
     /// [claims](crate::Claim) each slot for as long as a card there is in its service.
+    ///
+    /// It returns when the slots that are there have had their first look. A card that is slow to answer
+    /// is logged, and is not waited for if there is another to serve.
     ///
     /// # Errors
     ///
-    /// [`PlainNotAllowed`](crate::ErrorKind::PlainNotAllowed) if APDUs would travel unciphered, or
-    /// [`Usage`](crate::ErrorKind::Usage) for wrong options. If every slot holds a card that does
-    /// not fit, it gives the first card's error.
-    pub async fn start(readers: &[Reader], options: RelayOptions) -> Result<Self> {
-        let relay = Self::without_readers(options)?;
-        let options = &relay.0.options;
+    /// Those of [`Reader::open`], [`PlainNotAllowed`](crate::ErrorKind::PlainNotAllowed) if APDUs would
+    /// travel unciphered, or [`Usage`](crate::ErrorKind::Usage) for wrong options. If no reader may come
+    /// later and every slot holds a card that does not fit, it gives the first card's error.
+    pub async fn with_readers(readers: &Readers, mut options: RelayOptions) -> Result<Self> {
+        if readers.expected() == 0 {
+            return Err(ErrorKind::Usage.with("the relay was given no slot"));
+        }
         if let Some(((reader, _), _)) =
-            options.names.iter().find(|((reader, _), _)| *reader >= readers.len())
+            options.names.iter().find(|((reader, _), _)| *reader >= readers.expected())
         {
             return Err(
                 ErrorKind::Usage.with(format!("there is no reader {reader}: they count from 0"))
             );
         }
-        let looking = relay.0.pool.begin_first_looks();
-        let mut first_looks = Vec::new();
-        for (number, reader) in readers.iter().enumerate() {
-            first_looks.extend(relay.start_workers(number, reader, options.choices_for(number))?);
+        options.expected_readers = options.expected_readers.max(readers.expected());
+        if let Some(chosen) = readers.first_choice() {
+            // The number of a named slot is put right when its reader comes. Until then no other card
+            // stands in for it.
+            options.slot = Some(chosen.trim().parse().unwrap_or(0));
         }
-        let slots = first_looks.len();
-        let failures = failures_of(first_looks).await;
-        if failures.len() == slots {
-            relay.0.readers.shut_down().await;
-            let none = || ErrorKind::Usage.with("the relay was given no slot");
-            return Err(failures.into_iter().next().unwrap_or_else(none));
+        let relay = Self::assemble(readers.clone(), options)?;
+        relay.0.pool.begin_start();
+        let started = match readers.start().await {
+            Ok(()) => relay.0.pool.finish_start(!readers.may_come_later()).await,
+            failed => failed,
+        };
+        if started.is_err() {
+            relay.0.workers.shut_down().await;
         }
-        failures.iter().for_each(log_failure);
-        drop(looking);
-        Ok(relay)
+        started.map(|()| relay)
+    }
+
+    /// As [`with_readers`](Self::with_readers), for readers that are open.
+    ///
+    /// # Errors
+    ///
+    /// The same.
+    pub async fn start(readers: &[Reader], options: RelayOptions) -> Result<Self> {
+        Self::with_readers(&Readers::new(readers.iter().cloned()), options).await
     }
 
     /// A relay that has no card until a reader [joins](Self::add_reader) it.
@@ -75,20 +89,28 @@ impl Relay {
     ///
     /// [`Usage`](crate::ErrorKind::Usage) for wrong options.
     pub fn without_readers(options: RelayOptions) -> Result<Self> {
+        Self::assemble(Readers::none(), options)
+    }
+
+    fn assemble(readers: Readers, options: RelayOptions) -> Result<Self> {
         if let Some(secure) = &options.secure {
             check_channel(secure)?;
         }
         let options = Arc::new(options);
-        Ok(Self(Arc::new(Shared {
+        let shared = Arc::new(Shared {
             pool: Arc::new(Pool::new(options.clone())),
             admission: Admission::new(MAX_NEWCOMERS, options.handshake_time),
-            readers: Readers::default(),
+            ports: Ports::default(),
+            readers,
+            workers: Tasks::default(),
             options,
-        })))
+        });
+        shared.readers.give_to(Arc::downgrade(&shared))?;
+        Ok(Self(shared))
     }
 
-    /// Takes one more reader, while sessions go on. It returns when each slot has had its first look.
-    /// A card that does not fit is logged, and is no error.
+    /// Takes one more reader, while sessions go on. It returns when each slot has had its first look, or
+    /// has turned out slow. A card that does not fit is logged, and is no error.
     ///
     /// # Errors
     ///
@@ -98,53 +120,16 @@ impl Relay {
         &self,
         number: usize,
         reader: &Reader,
-        mut choices: SlotChoices,
-    ) -> Result<()> {
-        let general = self.0.options.choices_for(number);
-        choices.slot = choices.slot.or(general.slot);
-        choices.names.extend(general.names);
-        let _looking = self.0.pool.begin_first_looks();
-        let first_looks = self.start_workers(number, reader, choices)?;
-        failures_of(first_looks).await.iter().for_each(log_failure);
-        Ok(())
-    }
-
-    fn start_workers(
-        &self,
-        number: usize,
-        reader: &Reader,
         choices: SlotChoices,
-    ) -> Result<Vec<oneshot::Receiver<Error>>> {
-        let Shared { pool, options, readers, .. } = &*self.0;
-        for &(slot, _) in &choices.names {
-            reader.slot(slot)?;
-        }
-        reader.link().check_apdus()?;
-        let only_slot = choices.slot.filter(|_| options.role == Role::Client);
-        let slots = match only_slot {
-            Some(slot) => vec![reader.slot(slot)?],
-            None => reader.slots()?,
+    ) -> Result<()> {
+        let plan = Plan {
+            chosen: choices.slot.map(|slot| slot.to_string()),
+            other_card_names: choices.names,
+            ..Plan::default()
         };
-        if let (Role::Server, 0, Some(slot)) = (options.role, number, choices.slot) {
-            pool.set_default_slot((0, reader.slot(slot)?.number()));
-        }
-        readers.add(number, reader, move |cause| {
-            tracing::error!(
-                "reader {number} is out of service until the relay is restarted: {cause}"
-            );
-        })?;
-        pool.note_reader(number);
-        if only_slot.is_none() {
-            readers.spawn(serve_new_slots(pool.clone(), number, reader.clone(), slots.len()));
-        }
-        let mut first_looks = Vec::new();
-        for slot in slots {
-            let name = choices.name_of(slot.number());
-            let mut worker = SlotWorker::new(pool.clone(), number, slot, name);
-            first_looks.push(worker.watch_first_look());
-            readers.spawn(worker.run());
-        }
-        Ok(first_looks)
+        self.0.readers.add(number, reader, plan).await?;
+        self.0.pool.wait_for_first_looks(number).await;
+        Ok(())
     }
 
     /// The names that cards have had, in the order of their slots.
@@ -160,7 +145,7 @@ impl Relay {
             (None, Role::Server) => self.names().iter().any(|name| name.cards > 0),
             _ => pool.has_card_for(name.map(str::to_lowercase).as_deref()),
         };
-        has_card && pool.stop.phase() == Phase::Serving
+        has_card && !self.0.ports.have_all_stopped()
     }
 
     /// Loads a new certificate into the cards, one after the other, while sessions go on. A card takes it
@@ -189,31 +174,33 @@ impl Relay {
     /// Waits until no card can ever serve again, as every reader has ended for good. It returns
     /// the first reader's cause.
     pub async fn failed(&self) -> Error {
-        self.0.readers.all_ended().await
+        self.0.readers.failed().await
     }
 }
 
-async fn failures_of(first_looks: Vec<oneshot::Receiver<Error>>) -> Vec<Error> {
-    join_all(first_looks).await.into_iter().flatten().collect()
-}
+impl SlotTaker for Weak<Shared> {
+    fn complete_plan(&self, reader: usize, plan: &mut Plan) {
+        let Some(shared) = self.upgrade() else { return };
+        let general = shared.options.choices_for(reader);
+        plan.other_card_names.extend(general.names);
+        plan.chosen = plan.chosen.take().or(general.slot.map(|slot| slot.to_string()));
+        if shared.options.role == Role::Server {
+            // A server takes every slot, and its default card is in the first reader.
+            plan.scope = Scope::All;
+            plan.chosen.take_if(|_| reader != 0);
+        }
+    }
 
-/// A card that is meant for something else, or is in other hands, is no cause for a warning.
-fn log_failure(error: &Error) {
-    match Failure::of(error) {
-        Failure::CardRefusal | Failure::Claimed => tracing::info!("{error}"),
-        _ => tracing::warn!("{error}"),
+    fn take(&self, new: NewSlots) -> Result<()> {
+        let Some(shared) = self.upgrade() else { return Ok(()) };
+        let Shared { pool, options, workers, .. } = &*shared;
+        pool.begin_first_looks(new.number, new.slots.iter().map(|new| new.slot.number()));
+        for NewSlot { slot, is_chosen, card_name, .. } in new.slots {
+            if is_chosen && options.role == Role::Server {
+                pool.set_default_slot((new.number, slot.number()));
+            }
+            workers.spawn(SlotWorker::new(pool.clone(), new.number, slot, card_name).run());
+        }
+        Ok(())
     }
-}
-
-/// Starts a worker for each slot that the reader gains after its first `known`.
-async fn serve_new_slots(pool: Arc<Pool>, number: usize, reader: Reader, known: usize) {
-    if reader.link().only_slot.is_some() {
-        return;
-    }
-    let mut workers = JoinSet::new();
-    for slot in (0..=u8::MAX).skip(known) {
-        let Ok(slot) = reader.wait_for_slot(slot).await else { break };
-        workers.spawn(SlotWorker::new(pool.clone(), number, slot, None).run());
-    }
-    workers.join_all().await;
 }

@@ -243,8 +243,4 @@ impl SlotChoices {
         self.names.insert(0, (slot, name.to_lowercase()));
         self
     }
-
-    pub(crate) fn name_of(&self, slot: u8) -> Option<String> {
-        self.names.iter().find(|(named, _)| *named == slot).map(|(_, name)| name.clone())
-    }
 }

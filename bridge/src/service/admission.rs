@@ -71,9 +71,12 @@ impl Admission {
         Newcomer { newcomers: self.newcomers.clone(), origin, rank, deadline, displaced }
     }
 
-    /// Frees a descriptor, if a newcomer holds one.
-    pub(super) fn make_room(&self) {
-        lock(&self.newcomers).displace_one();
+    /// Frees a descriptor, if a newcomer holds one. Returns whether one did.
+    pub(super) fn make_room(&self) -> bool {
+        let mut newcomers = lock(&self.newcomers);
+        let has_any = newcomers.count > 0;
+        newcomers.displace_one();
+        has_any
     }
 }
 

@@ -12,16 +12,23 @@ use tokio::task::JoinSet;
 use tokio::time::{Instant, sleep_until};
 
 use super::admission::{Admission, Newcomer};
+use super::descriptors::{Descriptor, Room};
 use super::origin::Origin;
 use super::sockets::tune;
 use super::stop::Stop;
 use crate::retry::{Goal, Retries};
 
-pub(crate) struct Listener<P> {
+/// The descriptors that any service keeps from its clients: for its readers, their names, and its files.
+pub(crate) const BASE_RESERVE: usize = 8;
+
+pub(crate) struct Listener<'a, P> {
     pub(crate) port: P,
     pub(crate) admission: Admission,
     /// One more is refused at once. It must leave room beyond the admission's newcomers.
     pub(crate) max_connections: usize,
+    /// How many of the process's descriptors its clients must leave free. A client that would take one of
+    /// those is refused at once, and not after it has been promised something.
+    pub(crate) reserve: &'a (dyn Fn() -> usize + Sync),
 }
 
 /// What a service's handler is given. It drops `newcomer` once the client has said what it wants.
@@ -33,7 +40,7 @@ pub(crate) struct Connection<P: Port> {
 
 /// Something that connections come to.
 pub(crate) trait Port {
-    type Socket;
+    type Socket: Descriptor;
     type Address;
 
     /// Cancel safe.
@@ -41,7 +48,7 @@ pub(crate) trait Port {
     fn origin(address: &Self::Address) -> Origin;
 }
 
-impl<P: Port> Listener<P> {
+impl<P: Port> Listener<'_, P> {
     /// Runs `handle` for each connection, in a task of its own. Dropping the future ends them all.
     pub(crate) async fn run<F>(self, handle: impl Fn(Connection<P>) -> F) -> Infallible
     where
@@ -61,7 +68,6 @@ impl<P: Port> Listener<P> {
         F: Future<Output = ()> + Send + 'static,
     {
         let mut sessions = JoinSet::new();
-        stop.reset();
         self.accept_until(signal, &mut sessions, handle).await;
         stop.drain(sessions, drain_time).await;
     }
@@ -104,8 +110,22 @@ impl<P: Port> Listener<P> {
                 tracing::warn!("{origin} is refused, at the limit of {limit} connections");
                 continue;
             }
-            let newcomer = self.admission.admit(origin);
-            sessions.spawn(handle(Connection { socket, peer, newcomer }));
+            let room = socket.room((self.reserve)());
+            // Idle connections must shut nobody out, so one of them frees its descriptor for the next.
+            let is_making_room = room != Room::Plenty && self.admission.make_room();
+            if room == Room::None {
+                tracing::warn!(
+                    "{origin} is refused, as the process is near its limit of open files: raise \
+                     that with `ulimit -n` or LimitNOFILE"
+                );
+                drop(socket);
+            } else {
+                let newcomer = self.admission.admit(origin);
+                sessions.spawn(handle(Connection { socket, peer, newcomer }));
+            }
+            if is_making_room {
+                sleep_until(Retries::new(Goal::Accept).postpone(Instant::now())).await;
+            }
             // The newcomer gets to speak before a flood can push it out.
             tokio::task::yield_now().await;
         }

@@ -1,5 +1,6 @@
 //! How a service stops: it takes no more clients, lets the open sessions finish, and then ends them.
 
+use std::sync::Mutex;
 #[cfg(not(target_family = "wasm"))]
 use std::time::Duration;
 
@@ -7,11 +8,13 @@ use std::time::Duration;
 use cardbridge_runtime::{JoinSet, timeout};
 use tokio::sync::watch;
 
+use crate::system::lock;
+
 /// How long sessions have to say goodbye once they are told to end.
 #[cfg(not(target_family = "wasm"))]
 const GOODBYE_TIME: Duration = Duration::from_secs(2);
 
-/// Tells a service's sessions how far it is in stopping. Clones share that.
+/// Tells the sessions of one port how far that is in stopping. Clones share it.
 #[derive(Clone, Default)]
 pub(crate) struct Stop(watch::Sender<Phase>);
 
@@ -24,6 +27,34 @@ pub(crate) enum Phase {
     Stopping,
 }
 
+/// The ports of a service that may have several. Each stops by itself.
+#[derive(Default)]
+pub(crate) struct Ports(Mutex<Vec<Stop>>);
+
+impl Ports {
+    pub(crate) fn open(&self) -> OpenPort {
+        let (mut ports, stop) = (lock(&self.0), Stop::default());
+        ports.retain(|port| port.phase() == Phase::Serving);
+        ports.push(stop.clone());
+        OpenPort(stop)
+    }
+
+    /// It is false for a service that has never had a port, as that takes its caller's streams.
+    pub(crate) fn have_all_stopped(&self) -> bool {
+        let ports = lock(&self.0);
+        !ports.is_empty() && ports.iter().all(|port| port.phase() != Phase::Serving)
+    }
+}
+
+/// Dropping it counts its port as stopped.
+pub(crate) struct OpenPort(pub(crate) Stop);
+
+impl Drop for OpenPort {
+    fn drop(&mut self) {
+        self.0.0.send_replace(Phase::Stopping);
+    }
+}
+
 impl Stop {
     pub(crate) fn phase(&self) -> Phase {
         *self.0.borrow()
@@ -32,11 +63,6 @@ impl Stop {
     /// Waits for this phase, or a later one.
     pub(crate) async fn reached(&self, phase: Phase) {
         let _ = self.0.subscribe().wait_for(|&now| now >= phase).await;
-    }
-
-    /// A service that has stopped may be run again.
-    pub(super) fn reset(&self) {
-        self.0.send_replace(Phase::Serving);
     }
 
     /// Gives `sessions` this `time` to finish, and then tells them to end.

@@ -15,7 +15,9 @@ use crate::card::slot::Slot;
 use crate::reader::control::Identity;
 use crate::reader::handle::Reader;
 use crate::service::admission::Admission;
-use crate::service::readers::Readers;
+use crate::service::readers::handle::Readers;
+use crate::service::readers::taking::{NewSlot, NewSlots, Plan, SlotTaker};
+use crate::service::tasks::Tasks;
 use crate::system::lock;
 use crate::text::without_reader_numbers;
 use crate::{Error, ErrorKind, Result};
@@ -34,6 +36,7 @@ pub(super) struct Shared {
     pub(super) options: ShareOptions,
     pub(super) host_keys: watch::Sender<HostKeys>,
     pub(super) readers: Readers,
+    tasks: Tasks,
     /// It only grows, so a slot keeps its number.
     pub(super) slots: Mutex<Vec<SharedSlot>>,
     /// That of the first reader to join.
@@ -52,31 +55,48 @@ pub(super) struct SharedSlot {
 }
 
 impl Share {
-    /// Numbers the slots of `readers` in their order. Open them with
+    /// Offers the slots of `readers`. Those that are there now are numbered in the order of their sources,
+    /// and any that come later get the next numbers. Until a reader has come, hosts see one empty slot.
+    ///
+    /// # Errors
+    ///
+    /// Those of [`Reader::open`], [`Usage`](crate::ErrorKind::Usage) for no reader or too many slots, or
+    /// [`PlainNotAllowed`](crate::ErrorKind::PlainNotAllowed) if APDUs would reach a reader
+    /// unciphered.
+    pub async fn with_readers(readers: &Readers, options: ShareOptions) -> Result<Self> {
+        if readers.expected() == 0 {
+            return Err(ErrorKind::Usage.with("there is no reader to share"));
+        }
+        let share = Self::assemble(readers.clone(), options);
+        readers.give_to(Arc::downgrade(&share.0))?;
+        readers.start().await?;
+        Ok(share)
+    }
+
+    /// As [`with_readers`](Self::with_readers), for readers that are open. Open them with
     /// [`reconnect`](crate::Options::reconnect), so that they come back after a break.
     ///
     /// # Errors
     ///
-    /// [`Usage`](crate::ErrorKind::Usage) for no reader or too many slots, or
-    /// [`PlainNotAllowed`](crate::ErrorKind::PlainNotAllowed) if APDUs would reach a reader
-    /// unciphered.
+    /// The same.
     pub async fn start(readers: &[Reader], options: ShareOptions) -> Result<Self> {
-        if readers.is_empty() {
-            return Err(ErrorKind::Usage.with("there is no reader to share"));
-        }
-        let share = Self::without_readers(options);
-        for (number, reader) in readers.iter().enumerate() {
-            share.add_reader(number, reader, None).await?;
-        }
-        Ok(share)
+        Self::with_readers(&Readers::new(readers.iter().cloned()), options).await
     }
 
     /// Until a reader [joins](Self::add_reader) it, hosts see one empty slot.
     pub fn without_readers(options: ShareOptions) -> Self {
+        let share = Self::assemble(Readers::none(), options);
+        // No other service can have readers that were made just now.
+        let _ = share.0.readers.give_to(Arc::downgrade(&share.0));
+        share
+    }
+
+    fn assemble(readers: Readers, options: ShareOptions) -> Self {
         Self(Arc::new(Shared {
             host_keys: watch::Sender::new(options.key.iter().map(HostKey::common).collect()),
             options,
-            readers: Readers::default(),
+            readers,
+            tasks: Tasks::default(),
             slots: Mutex::default(),
             identity: OnceLock::new(),
             admission: Admission::new(MAX_UNAUTHENTICATED, AUTHENTICATION_TIME),
@@ -93,42 +113,8 @@ impl Share {
     ///
     /// As for [`start`](Self::start), and [`Usage`](crate::ErrorKind::Usage) for a `number` that is taken.
     pub async fn add_reader(&self, number: usize, reader: &Reader, slot: Option<u8>) -> Result<()> {
-        reader.link().check_apdus()?;
-        let chosen = match slot.or(self.0.options.only_slot) {
-            Some(number) => vec![reader.slot(number)?],
-            None => reader.slots()?,
-        };
-        let mut named = Vec::new();
-        for slot in chosen {
-            named.push((slot.name().await?.or(reader.link().capabilities.name), slot));
-        }
-        if self.0.identity.get().is_none() {
-            let _ = self.0.identity.set(identity_of(reader).await?);
-        }
-
-        let mut slots = lock(&self.0.slots);
-        let count = slots.len() + named.len();
-        if count > MAX_SLOTS {
-            let message = format!("{count} slots are over the limit of {MAX_SLOTS}");
-            return Err(ErrorKind::Usage.with(message));
-        }
-        self.0.readers.add(number, reader, |cause| {
-            tracing::warn!("a reader is given up, and its slots stay empty: {cause}");
-        })?;
-        for (name, slot) in named {
-            let name = name.unwrap_or_else(|| format!("Slot {}", slots.len()));
-            tracing::info!("slot {} is {name}", slots.len());
-            if reader.link().is_ordinary() {
-                self.0.readers.spawn(follow_name(
-                    Arc::downgrade(&self.0),
-                    slots.len(),
-                    slot.clone(),
-                ));
-            }
-            slots.push(SharedSlot { slot, name, tenancy: Arc::default() });
-        }
-        self.0.readers.spawn(pass_on_news(reader.clone(), self.0.news.clone()));
-        Ok(())
+        let plan = Plan { chosen: slot.map(|slot| slot.to_string()), ..Plan::default() };
+        self.0.readers.add(number, reader, plan).await
     }
 
     /// Lets in the hosts with these names and keys, in place of those of the last call. The session of a
@@ -159,7 +145,7 @@ impl Share {
 
     /// Waits until every reader has ended for good, and tells why the first did.
     pub async fn failed(&self) -> Error {
-        self.0.readers.all_ended().await
+        self.0.readers.failed().await
     }
 
     /// Anyone could prove the all-zero key.
@@ -169,6 +155,44 @@ impl Share {
                 "the all-zero host key is public, so it is refused {place}: generate a key"
             )));
         }
+        Ok(())
+    }
+}
+
+impl SlotTaker for Weak<Shared> {
+    fn complete_plan(&self, _: usize, plan: &mut Plan) {
+        let only_slot = self.upgrade().and_then(|shared| shared.options.only_slot);
+        plan.chosen = plan.chosen.take().or(only_slot.map(|slot| slot.to_string()));
+        plan.asks_slot_names = true;
+        plan.asks_identity = true;
+    }
+
+    fn take(&self, new: NewSlots) -> Result<()> {
+        let Some(shared) = self.upgrade() else { return Ok(()) };
+        let mut slots = lock(&shared.slots);
+        let count = slots.len() + new.slots.len();
+        if count > MAX_SLOTS {
+            let message = format!("{count} slots are over the limit of {MAX_SLOTS}");
+            return Err(ErrorKind::Usage.with(message));
+        }
+        if let Some(identity) = new.identity {
+            let _ = shared.identity.set(as_shown(identity, &new.reader));
+        }
+        let link = new.reader.link();
+        for NewSlot { slot, slot_name, .. } in new.slots {
+            let number = slots.len();
+            let name = slot_name.or(link.capabilities.name.clone());
+            let name = name.unwrap_or_else(|| format!("Slot {number}"));
+            tracing::info!("slot {number} is {name}");
+            if link.is_ordinary() {
+                shared.tasks.spawn(follow_name(self.clone(), number, slot.clone()));
+            }
+            slots.push(SharedSlot { slot, name, tenancy: Arc::default() });
+        }
+        if new.is_new_reader {
+            shared.tasks.spawn(pass_on_news(new.reader, shared.news.clone()));
+        }
+        shared.news.send_replace(());
         Ok(())
     }
 }
@@ -199,10 +223,13 @@ async fn follow_name(shared: Weak<Shared>, number: usize, slot: Slot) {
 }
 
 pub(super) async fn identity_of(reader: &Reader) -> Result<Identity> {
-    let mut identity = reader.identity().await?;
+    Ok(as_shown(reader.identity().await?, reader))
+}
+
+fn as_shown(mut identity: Identity, reader: &Reader) -> Identity {
     if reader.link().is_ordinary() {
         identity.product =
             identity.product.as_deref().map(|name| without_reader_numbers(name).into());
     }
-    Ok(identity)
+    identity
 }

@@ -280,7 +280,7 @@ impl Board for HostView {
         let Instruction { class, code, data, .. } = asked;
         let answer = match (class, code, data) {
             (class::CONTROL, ..) if passes_control(code, data) => {
-                let Some(reader) = self.shared.readers.first() else {
+                let Some(reader) = self.shared.readers.by_number().into_values().next() else {
                     return Poll::Ready((Status::BAD_PARAMETERS, Vec::new()));
                 };
                 let data = data.to_vec();

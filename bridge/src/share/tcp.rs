@@ -12,7 +12,7 @@ use tokio::net::TcpListener;
 use super::handle::Share;
 use super::host::Host;
 use crate::service::admission::Newcomer;
-use crate::service::listener::{Connection, Listener};
+use crate::service::listener::{BASE_RESERVE, Connection, Listener};
 use crate::service::origin::Origin;
 use crate::{Error, ErrorKind, Result};
 
@@ -38,6 +38,7 @@ impl Share {
             port: listener,
             admission: self.0.admission.clone(),
             max_connections: MAX_CONNECTIONS,
+            reserve: &|| BASE_RESERVE + self.0.readers.by_number().len(),
         };
         let handle =
             |Connection { socket, peer, newcomer }| self.serve_host(socket, peer, newcomer);

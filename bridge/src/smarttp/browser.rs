@@ -9,11 +9,11 @@ use tokio::net::TcpListener;
 use tokio::sync::oneshot;
 
 use super::filter::RequestFilter;
-use super::options::SmartTpOptions;
+use super::options::{MAX_SERVERS, SmartTpOptions};
 use super::refusal::{Refusal, Trouble};
 use super::socket::Socket;
 use crate::service::admission::{Admission, Dismissal};
-use crate::service::listener::{Connection, Listener};
+use crate::service::listener::{BASE_RESERVE, Connection, Listener};
 use crate::service::origin::Origin;
 use crate::service::waiting_room::{NoTurn, QueueLimit, WaitingRoom};
 
@@ -59,7 +59,9 @@ impl Browsers {
 
     pub(super) async fn listen(self: &Arc<Self>, port: TcpListener) -> Infallible {
         let max_connections = 2 * (MAX_NEWCOMERS + MAX_WAITING);
-        let listener = Listener { port, admission: self.admission.clone(), max_connections };
+        let reserve = &|| BASE_RESERVE + MAX_SERVERS;
+        let listener =
+            Listener { port, admission: self.admission.clone(), max_connections, reserve };
         listener.run(|connection| self.clone().greet(connection)).await
     }
 

@@ -5,6 +5,9 @@ use std::time::Duration;
 use crate::system::LONGEST_WAIT;
 use crate::{ErrorKind, Result};
 
+/// How many connections to servers the card may have open.
+pub(super) const MAX_SERVERS: usize = 32;
+
 /// What a SmartTP card may do. By default it reaches no server.
 #[derive(Debug, Clone)]
 #[must_use]

@@ -1,6 +1,7 @@
 //! The loop that owns the card: it sends one PDU at a time, and follows the card as it comes and goes.
 
 use std::convert::Infallible;
+use std::panic::AssertUnwindSafe;
 use std::pin::pin;
 use std::time::Duration;
 
@@ -22,6 +23,8 @@ use crate::card::slot::{Card, Slot};
 use crate::card::tls_se::set_context;
 use crate::link::request::PowerMode;
 use crate::service::follower::Follower;
+use crate::service::readers::handle::Readers;
+use crate::service::readers::taking::{NewSlots, Plan, Scope, SlotTaker};
 use crate::system::reached;
 use crate::{Error, ErrorKind, Result, StatusWord};
 
@@ -34,56 +37,111 @@ const REFUSALS: usize = 64;
 /// The host's side of SmartTP for one slot.
 #[derive(Debug)]
 pub struct SmartTp {
-    follower: Follower,
+    slot: WantedSlot,
     options: SmartTpOptions,
 }
 
+#[derive(Debug)]
+enum WantedSlot {
+    Claimed(Claim),
+    /// The claim comes when a reader has.
+    Awaited(Readers, AssertUnwindSafe<mpsc::Receiver<Claim>>),
+}
+
 impl SmartTp {
-    /// [Claims](Claim) the slot, which may still be empty.
+    /// [Claims](Claim) a slot of the first of `readers` to come: the one that its source has chosen, or
+    /// else its default slot. That may still be empty. Until a reader is there, browsers are told so.
+    ///
+    /// # Errors
+    ///
+    /// Those of [`Reader::open`](crate::Reader::open) and of [`Slot::claim`].
+    pub async fn with_readers(readers: &Readers, options: SmartTpOptions) -> Result<Self> {
+        let (taker, claims) = mpsc::channel(1);
+        readers.give_to(ClaimTaker(taker))?;
+        readers.start().await?;
+        Ok(Self { slot: WantedSlot::Awaited(readers.clone(), AssertUnwindSafe(claims)), options })
+    }
+
+    /// As [`with_readers`](Self::with_readers), for a slot of a reader that is open.
     ///
     /// # Errors
     ///
     /// As for [`Slot::claim`].
     pub async fn start(slot: &Slot, options: SmartTpOptions) -> Result<Self> {
-        Ok(Self { follower: Follower::keeping(slot.claim().await?), options })
+        Ok(Self { slot: WantedSlot::Claimed(slot.claim().await?), options })
     }
 
     /// Serves browsers until the reader is closed, and tells why it was. Dropping the future ends every
     /// session and the claim. Each session gets a line in the log.
     pub async fn serve(self, listener: TcpListener) -> Error {
-        let browsers = Browsers::new(&self.options);
-        tokio::select! {
-            end = self.run(&browsers) => end,
-            never = browsers.listen(listener) => match never {},
+        match self.slot {
+            WantedSlot::Claimed(claim) => {
+                Self::serve_when_ready(async { Ok(claim) }, self.options, listener).await
+            }
+            WantedSlot::Awaited(readers, AssertUnwindSafe(claims)) => {
+                Self::serve_when_ready(first_claim(&readers, claims), self.options, listener).await
+            }
         }
     }
 
-    /// As [`start`](Self::start) and [`serve`](Self::serve), for a reader that may come later. Until
-    /// `claim` is there, browsers are told so.
+    /// As [`serve`](Self::serve), for a slot that the caller claims when it can. Until `claim` is there,
+    /// browsers are told so.
     pub async fn serve_when_ready(
         claim: impl Future<Output = Result<Claim>>,
         options: SmartTpOptions,
         listener: TcpListener,
     ) -> Error {
         let browsers = Browsers::new(&options);
-        let serve = async {
+        let serve = Box::pin(async {
             let claim = tokio::select! {
+                biased;
                 claim = claim => claim,
                 never = refuse_all(&browsers) => match never {},
             };
             match claim {
                 Ok(claim) => {
-                    Self { follower: Follower::keeping(claim), options }.run(&browsers).await
+                    CardOwner { follower: Follower::keeping(claim), options }.run(&browsers).await
                 }
                 Err(error) => error,
             }
-        };
+        });
         tokio::select! {
             end = serve => end,
             never = browsers.listen(listener) => match never {},
         }
     }
+}
 
+struct ClaimTaker(mpsc::Sender<Claim>);
+
+impl SlotTaker for ClaimTaker {
+    fn complete_plan(&self, _: usize, plan: &mut Plan) {
+        plan.scope = Scope::OneClaimed;
+    }
+
+    /// Only the first claim finds room. Any other ends here.
+    fn take(&self, new: NewSlots) -> Result<()> {
+        for claim in new.slots.into_iter().filter_map(|new| new.claim) {
+            let _ = self.0.try_send(claim);
+        }
+        Ok(())
+    }
+}
+
+async fn first_claim(readers: &Readers, mut claims: mpsc::Receiver<Claim>) -> Result<Claim> {
+    tokio::select! {
+        biased;
+        Some(claim) = claims.recv() => Ok(claim),
+        cause = readers.failed() => Err(cause),
+    }
+}
+
+struct CardOwner {
+    follower: Follower,
+    options: SmartTpOptions,
+}
+
+impl CardOwner {
     async fn run(&self, browsers: &Browsers) -> Error {
         tokio::select! {
             end = log_movements(self.follower.slot()) => end,

@@ -10,13 +10,12 @@ use tokio::task::JoinSet;
 use tokio::time::Instant;
 
 use super::browser::Browser;
-use super::options::SmartTpOptions;
+use super::options::{MAX_SERVERS, SmartTpOptions};
 use super::refusal::{Refusal, Trouble};
 use super::socket::{Instruction, Outcome, Report, Tether, card_failure, silent_for};
 use crate::{Error, ErrorKind, Result, printable};
 
 const MAX_BROWSERS: usize = 16;
-const MAX_SERVERS: usize = 32;
 /// The card's orders that one socket may have before it. A card that keeps the rules leaves two.
 const MAX_ORDERS: usize = 64;
 /// A card never stops talking if it sends this many PDUs in a row that move no byte, or asks for this

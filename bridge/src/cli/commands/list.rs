@@ -1,5 +1,6 @@
 //! `list`: the readers in reach.
 
+use std::pin::pin;
 use std::time::Duration;
 
 use cardbridge::{Found, Result};
@@ -20,7 +21,8 @@ pub(crate) struct Arguments {
 pub(crate) async fn run(context: &Context, arguments: &Arguments) -> Result<()> {
     let options = context.options()?;
     let listing =
-        counting_seconds("looking for readers", cardbridge::list(&options, arguments.scan)).await;
+        counting_seconds("looking for readers", pin!(cardbridge::list(&options, arguments.scan)))
+            .await;
     if context.json {
         let readers: Value = listing.readers.iter().map(facts).collect();
         let notes: Value = listing.notes.iter().map(ToString::to_string).collect();

@@ -14,7 +14,5 @@ pub(crate) mod script;
 pub(crate) mod signals;
 pub(crate) mod stderr;
 pub(crate) mod tcp_port;
-#[cfg(unix)]
-pub(crate) mod unix_socket;
 pub(crate) mod values;
 pub(crate) mod waiting;

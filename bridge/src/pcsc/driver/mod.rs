@@ -7,7 +7,7 @@ mod conversation;
 mod offered;
 
 use std::convert::Infallible;
-use std::sync::{Arc, Mutex, OnceLock};
+use std::sync::{Arc, Mutex, OnceLock, Weak};
 use std::time::Duration;
 
 use secure_msg::direct::item;
@@ -18,9 +18,11 @@ use self::offered::OfferedSlot;
 use crate::card::slot::Slot;
 use crate::reader::control::Identity;
 use crate::service::admission::Admission;
-use crate::service::listener::Listener;
+use crate::service::listener::{BASE_RESERVE, Listener};
+use crate::service::readers::handle::Readers;
+use crate::service::readers::taking::{NewSlots, Plan, SlotTaker};
 use crate::system::lock;
-use crate::{Error, ErrorKind};
+use crate::{Error, ErrorKind, Result};
 
 /// The driver makes two for each slot.
 const MAX_CONNECTIONS: usize = 256;
@@ -53,15 +55,54 @@ pub struct Service(Arc<Shared>);
 struct Shared {
     slots: Mutex<Vec<Arc<OfferedSlot>>>,
     identity: OnceLock<Identity>,
+    /// They are followed for as long as the service lives.
+    _readers: Option<Readers>,
+}
+
+impl Shared {
+    fn offer(&self, identity: Option<Identity>, slots: impl IntoIterator<Item = Slot>) {
+        if let Some(identity) = identity {
+            let _ = self.identity.set(identity);
+        }
+        lock(&self.slots).extend(slots.into_iter().map(|slot| Arc::new(OfferedSlot::new(slot))));
+    }
+}
+
+impl SlotTaker for Weak<Shared> {
+    fn complete_plan(&self, _: usize, plan: &mut Plan) {
+        plan.asks_identity = true;
+    }
+
+    fn take(&self, new: NewSlots) -> Result<()> {
+        if let Some(shared) = self.upgrade() {
+            shared.offer(new.identity, new.slots.into_iter().map(|new| new.slot));
+        }
+        Ok(())
+    }
 }
 
 impl Service {
+    /// Offers the slots of `readers` as they come. The driver names them all after the first reader.
+    ///
+    /// # Errors
+    ///
+    /// Those of [`Reader::open`](crate::Reader::open), [`Usage`](ErrorKind::Usage) for a slot that the
+    /// reader lacks, or [`PlainNotAllowed`](ErrorKind::PlainNotAllowed) if APDUs would travel unciphered.
+    pub async fn with_readers(readers: &Readers) -> Result<Self> {
+        let service =
+            Self(Arc::new(Shared { _readers: Some(readers.clone()), ..Shared::default() }));
+        readers.give_to(Arc::downgrade(&service.0))?;
+        readers.start().await?;
+        Ok(service)
+    }
+
     /// Offers this as the driver's next slot. All must be of one reader.
     pub async fn add_slot(&self, slot: Slot) {
-        if self.0.identity.get().is_none() {
-            let _ = self.0.identity.set(slot.reader().identity().await.unwrap_or_default());
-        }
-        lock(&self.0.slots).push(Arc::new(OfferedSlot::new(slot)));
+        let identity = match self.0.identity.get() {
+            Some(_) => None,
+            None => Some(slot.reader().identity().await.unwrap_or_default()),
+        };
+        self.0.offer(identity, [slot]);
     }
 
     /// Answers the driver until the future is dropped.
@@ -70,6 +111,7 @@ impl Service {
             port: listener,
             admission: Admission::new(MAX_NEWCOMERS, FIRST_REQUEST_TIME),
             max_connections: MAX_CONNECTIONS,
+            reserve: &|| BASE_RESERVE,
         };
         let handle = |connection| {
             let service = self.clone();

@@ -3,6 +3,7 @@
 mod attempts;
 pub(crate) mod certified;
 pub(crate) mod engine;
+mod first_looks;
 pub(crate) mod lease;
 mod limits;
 pub(crate) mod named;

@@ -16,7 +16,7 @@ use crate::relay::tls::alert::Failure;
 use crate::service::origin::Origin;
 use crate::service::stop::Stop;
 use crate::service::waiting_room::{NoTurn, QueueLimit};
-use crate::{ErrorKind, Result};
+use crate::{Error, ErrorKind, Result};
 
 /// How long a session waits when no card of its name is in, as while a reader restarts.
 const RETURN_TIME: Duration = Duration::from_secs(3);
@@ -24,23 +24,10 @@ const MAX_WAIT: Duration = Duration::from_secs(300);
 
 pub(crate) struct Pool {
     pub(crate) options: Arc<RelayOptions>,
-    pub(crate) stop: Stop,
     pub(crate) certified: CertifiedCards,
     routes: watch::Sender<Routes>,
     /// For the sessions that want a card, of any name.
     queue_limit: QueueLimit,
-}
-
-/// While one lives, the first card is not yet known, as some slots have not had their first look.
-pub(crate) struct FirstLooks<'a>(&'a Pool);
-
-impl Drop for FirstLooks<'_> {
-    fn drop(&mut self) {
-        self.0.routes.send_modify(|routes| {
-            routes.first_looks -= 1;
-            routes.fix_default(&self.0.options);
-        });
-    }
 }
 
 impl Pool {
@@ -51,20 +38,62 @@ impl Pool {
         routes.fix_default(&options);
         Self {
             options,
-            stop: Stop::default(),
             certified: CertifiedCards::default(),
             routes: watch::Sender::new(routes),
             queue_limit,
         }
     }
 
-    pub(crate) fn begin_first_looks(&self) -> FirstLooks<'_> {
-        self.routes.send_modify(|routes| routes.first_looks += 1);
-        FirstLooks(self)
+    /// The relay has these slots from now on, and each is about to have its first look.
+    pub(crate) fn begin_first_looks(&self, reader: usize, slots: impl Iterator<Item = u8>) {
+        self.routes.send_modify(|routes| {
+            routes.missing_readers.remove(&reader);
+            slots.for_each(|slot| routes.first_looks.handle_begun((reader, slot)));
+        });
     }
 
-    pub(crate) fn note_reader(&self, number: usize) {
-        self.routes.send_modify(|routes| _ = routes.missing_readers.remove(&number));
+    /// Returns whether that slot's first look was still going on.
+    pub(crate) fn note_slow_look(&self, slot: SlotId) -> bool {
+        self.routes.send_if_modified(|routes| {
+            let was_running = routes.first_looks.handle_slow(slot);
+            routes.fix_default(&self.options);
+            was_running
+        })
+    }
+
+    pub(crate) fn end_first_look(&self, slot: SlotId, misfit: Option<Error>) {
+        self.routes.send_modify(|routes| {
+            routes.first_looks.handle_ended(slot, misfit);
+            routes.fix_default(&self.options);
+        });
+    }
+
+    pub(crate) async fn wait_for_first_looks(&self, reader: usize) {
+        self.wait_until(|routes| !routes.first_looks.is_running_in(reader)).await;
+    }
+
+    pub(crate) fn begin_start(&self) {
+        self.routes.send_modify(|routes| routes.first_looks.handle_start());
+    }
+
+    /// Waits for the first looks, but not for slow ones if there is a card to serve. If the relay
+    /// `needs_a_slot` and no card fits, it returns the first one's error.
+    pub(crate) async fn finish_start(&self, needs_a_slot: bool) -> Result<()> {
+        self.wait_until(|routes| {
+            let hangs_on_slow_card =
+                needs_a_slot && routes.is_empty() && routes.first_looks.first_slow().is_some();
+            !routes.first_looks.is_any_running() && !hangs_on_slow_card
+        })
+        .await;
+        let mut misfit = None;
+        self.routes.send_modify(|routes| {
+            misfit = routes.first_looks.finish_start(needs_a_slot);
+        });
+        misfit.map_or(Ok(()), Err)
+    }
+
+    async fn wait_until(&self, holds: impl Fn(&Routes) -> bool) {
+        let _ = self.routes.subscribe().wait_for(holds).await;
     }
 
     /// Clients that ask for no name get the card in this slot.
@@ -94,9 +123,9 @@ impl Pool {
 
     pub(crate) async fn wait_for_default_card(&self) {
         let is_ready = |routes: &Routes| {
-            routes.first_looks == 0 && routes.route(None).is_ok_and(|cards| cards.cards() > 0)
+            routes.is_settled_for(None) && routes.route(None).is_ok_and(|cards| cards.cards() > 0)
         };
-        let _ = self.routes.subscribe().wait_for(is_ready).await;
+        self.wait_until(is_ready).await;
     }
 
     pub(crate) fn note_slot_kind(&self, slot: SlotId, is_sam: bool) {
@@ -122,12 +151,12 @@ impl Pool {
         &self,
         wanted: Option<&str>,
         origin: Origin,
+        stop: Stop,
     ) -> Result<Lease, Failure> {
-        let mut routes = self.routes.subscribe();
-        let _ = timeout(RETURN_TIME, routes.wait_for(|routes| !routes.is_empty())).await;
+        let _ = timeout(RETURN_TIME, self.wait_until(|routes| routes.is_settled_for(wanted))).await;
         let cards = self.routes.borrow().route(wanted)?;
         let card = self.take_card(&cards, origin).await?;
-        Ok(Lease::new(card, cards, self.options.clone(), self.stop.clone()))
+        Ok(Lease::new(card, cards, self.options.clone(), stop))
     }
 
     async fn take_card(&self, cards: &NamedCards, origin: Origin) -> Result<IdleCard, Failure> {

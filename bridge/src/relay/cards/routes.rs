@@ -3,6 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::sync::Arc;
 
+use super::first_looks::FirstLooks;
 use super::named::{NamedCards, SlotId};
 use crate::relay::options::{RelayOptions, Role};
 use crate::relay::report::Refusal;
@@ -20,8 +21,7 @@ pub(crate) struct Routes {
     pub(crate) sams: BTreeSet<SlotId>,
     former_names: VecDeque<String>,
     default: Option<DefaultRoute>,
-    /// How many starts are still looking at their slots for the first time.
-    pub(crate) first_looks: usize,
+    pub(crate) first_looks: FirstLooks,
     /// The readers that are expected, and have not come yet.
     pub(crate) missing_readers: BTreeSet<usize>,
 }
@@ -64,16 +64,19 @@ impl Routes {
 
     /// Fixes the default for good, unless that has been done or the first card is not yet known.
     pub(crate) fn fix_default(&mut self, options: &RelayOptions) {
-        if self.default.is_some() || self.first_looks > 0 {
+        if self.default.is_some() || self.first_looks.is_any_running() {
             return;
         }
-        let first_missing = self.missing_readers.first().copied().unwrap_or(usize::MAX);
+        let first_missing = self.missing_readers.first().map(|&reader| (reader, 0));
+        let first_unknown = first_missing.into_iter().chain(self.first_looks.first_slow()).min();
         let is_chosen = options.role == Role::Server && options.slot.is_some();
-        let first_reader = match options.slot {
-            Some(_) => self.by_slot.keys().next().map(|slot| slot.0),
-            None => self.first().map(|(slot, _)| slot.0),
+        let first_known = match options.slot {
+            Some(_) => self.by_slot.keys().next(),
+            None => self.first().map(|(slot, _)| slot),
         };
-        if !is_chosen && first_reader.is_some_and(|reader| reader > first_missing) {
+        let may_be_overtaken =
+            first_known.zip(first_unknown).is_some_and(|(&known, unknown)| unknown < known);
+        if !is_chosen && may_be_overtaken {
             return;
         }
         self.default = match (options.role, options.slot) {
@@ -88,6 +91,16 @@ impl Routes {
 
     pub(crate) fn set_default_slot(&mut self, slot: SlotId) {
         self.default = Some(DefaultRoute::Slot(slot));
+    }
+
+    /// Whether a session that asks for `wanted` can be routed now, or had better wait for a card that is
+    /// being looked at.
+    pub(crate) fn is_settled_for(&self, wanted: Option<&str>) -> bool {
+        let is_certain = match wanted {
+            Some(name) => self.named(name).is_some(),
+            None => self.default.is_some() && self.route(None).is_ok(),
+        };
+        is_certain || !(self.is_empty() || self.first_looks.is_any_running())
     }
 
     pub(crate) fn route(&self, wanted: Option<&str>) -> Result<Arc<NamedCards>, Failure> {

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use cardbridge_runtime::timeout;
-use tokio::sync::{mpsc, oneshot};
+use tokio::sync::mpsc;
 
 use super::attempts::Attempts;
 use super::certified::{CertifiedCard, Order};
@@ -24,6 +24,12 @@ use crate::{Error, ErrorKind, Remedy, Result, Retry};
 
 /// How long the relay's start waits for a link that broke while a card was looked at.
 const LINK_RETURN_TIME: Duration = Duration::from_secs(5);
+/// A first look counts as slow once its reader has answered nothing for this long. A later card then
+/// stands in as the default. A client's card is its identity, so it gets more time.
+const SERVERS_STALL: Duration = Duration::from_secs(1);
+const CLIENTS_STALL: Duration = Duration::from_secs(5);
+/// After this it counts as slow, however much the reader's other slots answer.
+const LONGEST_LOOK: Duration = Duration::from_secs(30);
 
 pub(crate) struct SlotWorker {
     pool: Arc<Pool>,
@@ -31,8 +37,7 @@ pub(crate) struct SlotWorker {
     slot: Slot,
     /// The name that the caller has given to any card in this slot.
     name: Option<String>,
-    /// Tells the relay's start that the slot is of no use. Dropping it tells that it is, or may be.
-    first_look: Option<oneshot::Sender<Error>>,
+    is_in_first_look: bool,
     attempts: Attempts,
     long_apdus: LongApdus,
 }
@@ -44,13 +49,13 @@ impl CardService for SlotWorker {
 
     /// An empty slot has had its first look.
     async fn before_waiting(&mut self, slot: &Slot) {
-        if self.first_look.is_none() {
+        if !self.is_in_first_look {
             return;
         }
-        match timeout(LINK_RETURN_TIME, slot.wait_for_link()).await {
+        match timeout(LINK_RETURN_TIME, slot.reader().wait_for_link()).await {
             Ok(Ok(())) if slot.has_card() => {}
             Ok(Err(end)) => self.report(end),
-            _ => self.first_look = None,
+            _ => self.end_first_look(None),
         }
     }
 
@@ -61,12 +66,12 @@ impl CardService for SlotWorker {
         self.keep_in_service(&claim, card, engine).await
     }
 
-    /// Tells the relay's start, if that is still waiting, and else the log.
     fn report(&mut self, error: Error) {
         let error = error.context(label(self.id));
-        match self.first_look.take() {
-            Some(first_look) => drop(first_look.send(error)),
-            None => tracing::warn!("{error}"),
+        if self.is_in_first_look {
+            self.end_first_look(Some(error));
+        } else {
+            tracing::warn!("{error}");
         }
     }
 }
@@ -79,21 +84,23 @@ impl SlotWorker {
             long_apdus: LongApdus::of(&slot),
             slot,
             name,
-            first_look: None,
+            is_in_first_look: true,
             attempts: Attempts::default(),
         }
     }
 
-    /// What this returns gets an error if the slot's first card is of no use.
-    pub(crate) fn watch_first_look(&mut self) -> oneshot::Receiver<Error> {
-        let (sender, first_look) = oneshot::channel();
-        self.first_look = Some(sender);
-        first_look
-    }
-
     /// Returns when the reader is closed.
     pub(crate) async fn run(self) {
-        Follower::new(self.slot.clone()).run(self).await;
+        let watch = watch_first_look(self.pool.clone(), self.id, self.slot.clone());
+        let follower = Follower::new(self.slot.clone());
+        tokio::join!(Box::pin(follower.run(self)), watch);
+    }
+
+    fn end_first_look(&mut self, misfit: Option<Error>) {
+        if self.is_in_first_look {
+            self.is_in_first_look = false;
+            self.pool.end_first_look(self.id, misfit);
+        }
     }
 
     async fn prepare(&mut self, claim: &Claim) -> Result<(Card, Engine), Setback> {
@@ -173,7 +180,7 @@ impl SlotWorker {
         let (sender, mut orders) = mpsc::channel(1);
         self.note_certificates(&mut engine, &name, &sender).await?;
         let in_service = self.pool.put_in_service(self.id, &name);
-        self.first_look = None;
+        self.end_first_look(None);
         let place = label(self.id);
         tracing::info!("{place}: the card \"{name}\" is ready");
         let serve = async {
@@ -218,6 +225,15 @@ impl SlotWorker {
         }
         self.pool.certified.note(self.id, card);
         Ok(())
+    }
+}
+
+/// Has the relay go on without a slot whose first look is slow.
+async fn watch_first_look(pool: Arc<Pool>, id: SlotId, slot: Slot) {
+    let stall = if pool.options.role == Role::Server { SERVERS_STALL } else { CLIENTS_STALL };
+    let _ = timeout(LONGEST_LOOK, slot.reader().stalled_for(stall)).await;
+    if pool.note_slow_look(id) && slot.has_card() {
+        tracing::warn!("{}: the card is slow to answer, and is served once it has", label(id));
     }
 }
 

@@ -56,6 +56,8 @@ impl Metrics {
             port: listener,
             admission: Admission::new(MAX_SCRAPES, SCRAPE_TIME),
             max_connections: 2 * MAX_SCRAPES,
+            // The operator must get through a crowd of clients.
+            reserve: &|| 0,
         };
         let back_ends = BackEnds::new(relay.0.options.clone());
         let page = Arc::new(Page { metrics: self, relay, back_ends });

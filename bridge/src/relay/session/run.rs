@@ -22,7 +22,7 @@ use crate::relay::tls::hello::Hello;
 use crate::relay::tls::record::{LINGER, Leftover, Peer};
 use crate::service::admission::{Dismissal, Newcomer};
 use crate::service::origin::Origin;
-use crate::service::stop::Phase;
+use crate::service::stop::{Phase, Stop};
 use crate::{ErrorKind, Result};
 
 /// How long a client that writes to a closed session has to read our last record, before a reset
@@ -34,6 +34,8 @@ pub(super) struct Client {
     pub(super) newcomer: Newcomer,
     /// A stream of the caller's own has none.
     pub(super) ends: Option<Ends>,
+    /// That of the port which it has come to.
+    pub(super) stop: Stop,
 }
 
 impl Relay {
@@ -66,7 +68,7 @@ impl Relay {
         let mut plain = Plain::new(&mut input, &mut output, PlainSide::Pipes);
         let mut peer = Peer::new(&mut reading, &mut writing);
         let call = async {
-            let card = self.lease_client_card(&mut report).await?;
+            let card = self.lease_client_card(&mut report, Stop::default()).await?;
             let carried = self.call(card, &mut peer, &mut plain, &mut report).await;
             peer.linger().await;
             match carried? {
@@ -88,7 +90,8 @@ impl Relay {
         back_end: Option<Plain<'_>>,
     ) -> Report {
         let (mut reading, mut writing) = tokio::io::split(stream);
-        let client = Client { newcomer: self.0.admission.admit(Origin::Local), ends: None };
+        let newcomer = self.0.admission.admit(Origin::Local);
+        let client = Client { newcomer, ends: None, stop: Stop::default() };
         self.run_server(Peer::new(&mut reading, &mut writing), client, back_end).await.0
     }
 
@@ -98,10 +101,10 @@ impl Relay {
         client: Client,
         back_end: Option<Plain<'_>>,
     ) -> (Report, Closing) {
-        let Client { newcomer, ends } = client;
+        let ends = client.ends;
         let start = Instant::now();
         let mut report = Report { peer: ends.map(|ends| ends.client), ..Report::default() };
-        let result = match self.admit(&mut peer, newcomer, &mut report).await {
+        let result = match self.admit(&mut peer, client, &mut report).await {
             Ok((hello, mut card)) => {
                 let session = async {
                     self.shake_hands(&mut card, &mut peer, Some(&hello), &mut report).await?;
@@ -130,12 +133,12 @@ impl Relay {
     /// Waits for what a newcomer has to send first.
     pub(super) async fn greeting<T>(
         &self,
-        newcomer: &Newcomer,
+        client: &Client,
         read: impl Future<Output = Result<T, Failure>>,
     ) -> Result<T, Failure> {
         let greeting = tokio::select! {
-            greeting = newcomer.unless_dismissed(read) => greeting,
-            () = self.0.pool.stop.reached(Phase::Draining) => return Err(Failure::silent("the relay is stopping")),
+            greeting = client.newcomer.unless_dismissed(read) => greeting,
+            () = client.stop.reached(Phase::Draining) => return Err(Failure::silent("the relay is stopping")),
         };
         greeting.map_err(|dismissal| match dismissal {
             Dismissal::TooSlow => too_slow(self.0.options.handshake_time),
@@ -149,16 +152,17 @@ impl Relay {
     async fn admit(
         &self,
         peer: &mut Peer<'_>,
-        newcomer: Newcomer,
+        client: Client,
         report: &mut Report,
     ) -> Result<(Hello, Lease), Failure> {
-        let hello = self.greeting(&newcomer, Hello::read(&mut peer.inbox)).await?;
+        let hello = self.greeting(&client, Hello::read(&mut peer.inbox)).await?;
+        let Client { newcomer, stop, .. } = client;
         let origin = newcomer.origin();
         drop(newcomer);
         let name = hello.server_name();
         tokio::select! {
             biased;
-            card = self.lease(name.as_deref(), origin, report) => Ok((hello, card?)),
+            card = self.lease(name.as_deref(), origin, stop, report) => Ok((hello, card?)),
             () = peer.inbox.left() => Err(Failure::silent("the client left while it waited for a card")),
         }
     }
@@ -167,10 +171,11 @@ impl Relay {
         &self,
         name: Option<&str>,
         origin: Origin,
+        stop: Stop,
         report: &mut Report,
     ) -> Result<Lease, Failure> {
         let start = Instant::now();
-        let card = self.0.pool.lease(name, origin).await?;
+        let card = self.0.pool.lease(name, origin, stop).await?;
         report.queue_time = Some(start.elapsed());
         Ok(card)
     }
@@ -210,8 +215,12 @@ impl Relay {
         standalone::run(card, peer).await
     }
 
-    pub(super) async fn lease_client_card(&self, report: &mut Report) -> Result<Lease, Failure> {
-        let card = self.lease(None, Origin::of(report.peer), report).await?;
+    pub(super) async fn lease_client_card(
+        &self,
+        report: &mut Report,
+        stop: Stop,
+    ) -> Result<Lease, Failure> {
+        let card = self.lease(None, Origin::of(report.peer), stop, report).await?;
         match self.0.options.role {
             Role::Client => Ok(card),
             Role::Server => Err(ErrorKind::Usage.with("this relay is a server").into()),

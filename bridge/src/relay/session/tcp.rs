@@ -17,24 +17,31 @@ use crate::relay::proxy::{self, Start};
 use crate::relay::report::{Ends, Refusal, Report};
 use crate::relay::tls::alert::Failure;
 use crate::relay::tls::record::{Inbox, Peer};
-use crate::service::listener::{Connection, Listener};
+use crate::service::listener::{BASE_RESERVE, Connection, Listener};
 use crate::service::origin::Origin;
+use crate::service::stop::Stop;
 
 /// Beyond the newcomers and the queue for a card: sessions that are open, or are closing.
 const MAX_SESSIONS: usize = 1024;
+/// Beside its client's: the connection to the back end or the server, and a second while that is dialled
+/// or watched.
+const DESCRIPTORS_OF_A_SESSION: usize = 2;
 
 impl Relay {
     /// Runs a session for each connection: TLS clients for server cards, plain clients for client
-    /// cards. After `stop` it takes no more, lets open sessions drain, and ends what is left.
+    /// cards. After `stop` it takes no more, lets its open sessions drain, and ends what is left. The
+    /// relay's other ports go on.
     pub async fn serve(&self, listener: TcpListener, stop: impl Future<Output = ()>) {
         let options = &self.0.options;
         let listener = Listener {
             port: listener,
             admission: self.0.admission.clone(),
             max_connections: options.max_waiting.saturating_add(MAX_NEWCOMERS + MAX_SESSIONS),
+            reserve: &|| BASE_RESERVE + DESCRIPTORS_OF_A_SESSION * self.0.workers.count(),
         };
-        let handle = |connection| self.clone().run_socket(connection);
-        listener.run_until(stop, &self.0.pool.stop, options.drain_time, handle).await;
+        let port = self.0.ports.open();
+        let handle = |connection| self.clone().run_socket(connection, port.0.clone());
+        listener.run_until(stop, &port.0, options.drain_time, handle).await;
     }
 
     /// Runs one session of a client card with its TLS server, for the plain text of `input` and
@@ -45,10 +52,11 @@ impl Relay {
         mut input: impl AsyncRead + Unpin + Send,
         mut output: impl AsyncWrite + Unpin + Send,
     ) -> Report {
-        self.run_client(&mut Plain::new(&mut input, &mut output, PlainSide::Pipes), None).await
+        let mut plain = Plain::new(&mut input, &mut output, PlainSide::Pipes);
+        self.run_client(&mut plain, None, Stop::default()).await
     }
 
-    async fn run_socket(self, connection: Connection<TcpListener>) {
+    async fn run_socket(self, connection: Connection<TcpListener>, stop: Stop) {
         let Connection { mut socket, peer: from, newcomer } = connection;
         let (mut reading, mut writing) = socket.split();
         let closing = match self.0.options.role {
@@ -56,14 +64,14 @@ impl Relay {
                 let ends = reading.local_addr().ok().map(|server| Ends { client: from, server });
                 let mut reading = Acknowledging(reading);
                 let peer = Peer::new(&mut reading, &mut writing);
-                self.run_tls_client(peer, Client { newcomer, ends }).await
+                self.run_tls_client(peer, Client { newcomer, ends, stop }).await
             }
             Role::Client => {
                 // A plain client may wait for its server to speak first.
                 drop(newcomer);
                 set_closing(reading.as_ref(), Closing::Reset);
                 let mut plain = Plain::new(&mut reading, &mut writing, PlainSide::Socket);
-                self.run_client(&mut plain, Some(from)).await;
+                self.run_client(&mut plain, Some(from), stop).await;
                 closing_of(&plain)
             }
         };
@@ -73,7 +81,7 @@ impl Relay {
     async fn run_tls_client(&self, mut peer: Peer<'_>, mut client: Client) -> Closing {
         if self.0.options.accepts_proxy {
             let start = Instant::now();
-            match self.greeting(&client.newcomer, read_proxy_header(&mut peer.inbox)).await {
+            match self.greeting(&client, read_proxy_header(&mut peer.inbox)).await {
                 Ok(None) => {}
                 Ok(Some(ends)) => {
                     client.newcomer.move_to(Origin::of(Some(ends.client)));
@@ -91,14 +99,24 @@ impl Relay {
         self.run_server(peer, client, None).await.1
     }
 
-    async fn run_client(&self, plain: &mut Plain<'_>, from: Option<SocketAddr>) -> Report {
+    async fn run_client(
+        &self,
+        plain: &mut Plain<'_>,
+        from: Option<SocketAddr>,
+        stop: Stop,
+    ) -> Report {
         let (start, mut report) = (Instant::now(), Report { peer: from, ..Report::default() });
-        let result = self.call_server(plain, &mut report).await;
+        let result = self.call_server(plain, &mut report, stop).await;
         self.conclude(report, start, result)
     }
 
-    async fn call_server(&self, plain: &mut Plain<'_>, report: &mut Report) -> Result<(), Failure> {
-        let card = self.lease_client_card(report).await?;
+    async fn call_server(
+        &self,
+        plain: &mut Plain<'_>,
+        report: &mut Report,
+        stop: Stop,
+    ) -> Result<(), Failure> {
+        let card = self.lease_client_card(report, stop).await?;
         // A client's options always have an address.
         let address = self.0.options.target(card.name()).unwrap_or_default();
         let mut socket = dial(address).await.map_err(|error| {

@@ -7,7 +7,6 @@ use std::path::{Component, Path, PathBuf};
 
 use cardbridge::{ErrorKind, Reader, Result, Slot};
 
-use super::chosen_slots;
 use super::driver::SOCKET;
 use crate::context::Context;
 use crate::io::input::bad;
@@ -66,7 +65,11 @@ pub(super) async fn run(context: &Context, arguments: &Arguments) -> Result<()> 
     let library = for_pcscd(if is_in_place { &built } else { &copy })?;
     let reader =
         context.open_with(&context.selector()?, context.options()?.reconnect(true)).await?;
-    let mut slots = chosen_slots(context, &reader).await?;
+    reader.link().check_apdus()?;
+    let mut slots = match context.named_slot(&reader).await? {
+        Some(slot) => vec![slot],
+        None => reader.slots()?,
+    };
     if slots.len() > MAX_SLOTS {
         note(format_args!(
             "warning: pcscd takes {MAX_SLOTS} slots, so it gets the first of these {}",

@@ -5,10 +5,11 @@ mod driver;
 #[cfg(unix)]
 mod install;
 
-use cardbridge::{Error, ErrorKind, Reader, Result, Slot, vpcd};
-use futures_util::stream::{FuturesUnordered, StreamExt};
+use std::pin::pin;
 
-use crate::arrivals::Arrivals;
+use cardbridge::{Error, ErrorKind, Result, Slot, vpcd};
+use tokio::task::JoinSet;
+
 use crate::context::Context;
 use crate::io::output::say;
 use crate::io::values::address;
@@ -53,19 +54,12 @@ pub(crate) async fn run(context: &Context, arguments: &Arguments) -> Result<()> 
     if let Some(socket) = &arguments.driver.socket {
         return driver::serve(context, socket, &arguments.driver).await;
     }
-    let reader = Arrivals::begin(context, vec![context.selector()?]).await?.only().await?;
-    let slots = chosen_slots(context, &reader).await?;
-    let mut count = slots.len();
-    let mut offers = FuturesUnordered::new();
-    for slot in slots {
-        offers.push(offer(slot, &arguments.vpcd)?);
-    }
+    let readers = context.only_reader(&context.selector()?)?;
+    let mut arrival = context.opening(pin!(readers.next_slot())).await?;
+    let mut offers = JoinSet::new();
     loop {
-        tokio::select! {
-            Some(end) = offers.next() => return Err(end),
-            slot = next_slot(context, &reader, count) => offers.push(offer(slot?, &arguments.vpcd)?),
-        }
-        count += 1;
+        offers.spawn(offer(arrival.slot, &arguments.vpcd)?);
+        arrival = readers.next_slot().await?;
     }
 }
 
@@ -77,21 +71,4 @@ fn offer(slot: Slot, first_address: &str) -> Result<impl Future<Output = Error> 
     let address = format!("{host}:{port}");
     say(format_args!("slot {} goes to the vpcd at {address}", slot.number()))?;
     Ok(async move { vpcd::offer(&slot, &address).await })
-}
-
-async fn chosen_slots(context: &Context, reader: &Reader) -> Result<Vec<Slot>> {
-    reader.link().check_apdus()?;
-    match context.despite_breaks(reader, async || context.named_slot(reader).await).await? {
-        Some(slot) => Ok(vec![slot]),
-        None => reader.slot(0).and_then(|_| reader.slots()),
-    }
-}
-
-/// Waits for a slot that the reader gains beyond the `count` that are offered. An error means that
-/// the reader is closed.
-async fn next_slot(context: &Context, reader: &Reader, count: usize) -> Result<Slot> {
-    match u8::try_from(count) {
-        Ok(number) if !context.has_named_slot() => reader.wait_for_slot(number).await,
-        _ => Err(reader.closed().await),
-    }
 }

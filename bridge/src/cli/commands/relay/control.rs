@@ -13,7 +13,7 @@ pub(super) struct Control(tokio::net::UnixListener);
 #[cfg(unix)]
 impl Control {
     pub(super) fn listen(path: &Path) -> Result<Self> {
-        crate::io::unix_socket::listen(path, None).map(Self)
+        cardbridge::unix_socket::listen(path, None).map(Self)
     }
 
     pub(super) fn serve(self, relay: Relay) {

@@ -1,25 +1,25 @@
 //! `serve` and `connect`.
 
-mod cards;
 mod control;
 mod log;
+mod names;
 
 use std::net::SocketAddr;
 use std::path::PathBuf;
+use std::pin::pin;
 use std::time::Duration;
 
 use cardbridge::relay::{Metrics, ProxyVersion, Relay, RelayOptions};
-use cardbridge::{Error, ErrorKind, Result, Selector};
+use cardbridge::{ErrorKind, Options, Readers, Result, Selector, Source};
 use futures_util::future::OptionFuture;
 use secure_msg::hex::Hex;
 use tokio::sync::Notify;
 
-use self::cards::{Cards, Role, SlotName, slot_name, start_for_one_session};
 pub(super) use self::control::CONTROL_SOCKET;
 use self::control::Control;
 use self::log::{log_session, summary};
+use self::names::{SlotName, name_slots, slot_name};
 use super::scp03;
-use crate::arrivals::Arrivals;
 use crate::context::Context;
 use crate::io::output::say;
 use crate::io::pipes::WatchedStdin;
@@ -171,8 +171,11 @@ pub(crate) async fn serve(
             ));
         }
     };
-    let cards = Cards::new(context, selectors.clone(), &arguments.name, Role::Server)?;
-    run_service(&cards, &arguments.listen, &arguments.service, options, signals, ready).await
+    let mut sources = sources(context, &selectors, &context.options()?.reconnect(true))?;
+    name_slots(&mut sources, &arguments.name)?;
+    let (listen, readers) = (&arguments.listen, context.readers(sources));
+    Box::pin(run_service(context, &readers, listen, &arguments.service, options, signals, ready))
+        .await
 }
 
 pub(crate) async fn connect(
@@ -189,9 +192,20 @@ pub(crate) async fn connect(
         if selector == "sim" { "sim:tls-se,role=client".into() } else { selector }
     };
     let selectors: Vec<_> = context.selectors().into_iter().map(as_client).collect();
-    let cards = Cards::new(context, selectors, &[], Role::Client)?;
+    let link = context.options()?.reconnect(arguments.listen.is_some());
+    let readers = context.readers(sources(context, &selectors, &link)?);
     if let Some(listen) = &arguments.listen {
-        return run_service(&cards, listen, &arguments.service, options, signals, |_, _| ()).await;
+        let service = &arguments.service;
+        return Box::pin(run_service(
+            context,
+            &readers,
+            listen,
+            service,
+            options,
+            signals,
+            |_, _| (),
+        ))
+        .await;
     }
     if let ServiceArguments { queue: Some(_), .. }
     | ServiceArguments { idle: Some(_), .. }
@@ -205,30 +219,57 @@ pub(crate) async fn connect(
     if arguments.service.control.is_some() {
         return Err(ErrorKind::Usage.with("--control needs --listen"));
     }
-    let session = async {
-        let relay = start_for_one_session(&cards, arguments.service.apply(options)?).await?;
+    let session = Box::pin(async {
+        let relay = start(context, &readers, &arguments.service, options).await?;
+        if context.wait {
+            wait_for_card(&relay).await?;
+        }
         let report = relay.connect(WatchedStdin::new(), tokio::io::stdout()).await;
         tracing::debug!("{}", summary(&report));
         match report.error {
             Some(error) => Err(error),
             None => Ok(()),
         }
-    };
+    });
     signals
         .unless_stopped(session)
         .await
         .unwrap_or(Err(ErrorKind::Io.with("a signal cut the session off")))
 }
 
+fn sources(context: &Context, selectors: &[String], options: &Options) -> Result<Vec<Source>> {
+    selectors.iter().map(|selector| context.source(selector, options.clone())).collect()
+}
+
+async fn start(
+    context: &Context,
+    readers: &Readers,
+    service: &ServiceArguments,
+    options: RelayOptions,
+) -> Result<Relay> {
+    context.opening(pin!(Relay::with_readers(readers, service.apply(options)?))).await
+}
+
+async fn wait_for_card(relay: &Relay) -> Result<()> {
+    if !relay.is_ready(None) {
+        tracing::info!("waiting for a card");
+    }
+    tokio::select! {
+        () = relay.wait_for_card() => Ok(()),
+        cause = relay.failed() => Err(cause),
+    }
+}
+
 async fn run_service(
-    cards: &Cards<'_>,
+    context: &Context,
+    readers: &Readers,
     listen: &str,
     service: &ServiceArguments,
     mut options: RelayOptions,
     signals: &mut Signals,
     ready: impl FnOnce(&Relay, SocketAddr),
 ) -> Result<()> {
-    let is_json = cards.context.json;
+    let is_json = context.json;
     let metrics = Metrics::default();
     let counter = metrics.clone();
     options = options.on_report(move |report| {
@@ -245,13 +286,8 @@ async fn run_service(
         OptionFuture::from(service.metrics.as_deref().map(bind)).await.transpose()?;
     let (listener, local) = bind(listen).await?;
     let control = service.control.as_deref().map(Control::listen).transpose()?;
-    let start = async {
-        let options = service.apply(options)?;
-        let arrivals = Arrivals::begin(cards.context, cards.selectors.clone()).await?;
-        Ok::<_, Error>((cards.start(&arrivals.present, options).await?, arrivals))
-    };
-    let Some(started) = signals.unless_stopped(start).await else { return Ok(()) };
-    let (relay, arrivals) = started?;
+    let start = start(context, readers, service, options);
+    let Some(relay) = signals.unless_stopped(start).await.transpose()? else { return Ok(()) };
     if relay.names().is_empty() {
         tracing::warn!("no TLS-SE card is in yet");
     }
@@ -276,6 +312,6 @@ async fn run_service(
     tokio::select! {
         () = relay.serve(listener, drain.notified()) => Ok(()),
         () = stop_now => Ok(()),
-        cause = cards.follow(&relay, arrivals) => Err(cause),
+        cause = relay.failed() => Err(cause),
     }
 }

@@ -1,9 +1,9 @@
 //! `share`: offers the readers' slots to other machines, over the sealed link.
 
 mod host_keys;
-mod readers;
 
 use std::path::PathBuf;
+use std::pin::pin;
 use std::time::Duration;
 
 use cardbridge::share::{HostReport, Share, ShareOptions};
@@ -75,13 +75,17 @@ pub(crate) async fn run(context: &Context, arguments: &Arguments, key: Option<Ke
     if let Some(time) = arguments.silence {
         options = options.silence(time);
     }
+    let mut link = context.options()?.reconnect(true);
     if let Some(time) = arguments.yield_after {
         options = options.yield_after(time);
+        link = link.yield_after(time);
     }
-    let share = Share::without_readers(options);
+    let source = |selector: &String| Ok(context.source(selector, link.clone())?.each_match());
+    let readers =
+        context.readers(context.selectors().iter().map(source).collect::<Result<Vec<_>>>()?);
+    let share = context.opening(pin!(Share::with_readers(&readers, options))).await?;
     let folder = arguments.host_keys.as_deref().map(|path| KeyFolder::open(path, &share, key));
     let follow_keys = OptionFuture::from(folder.transpose()?.map(KeyFolder::follow));
-    let follow_readers = readers::add_present_ones(context, &share, arguments.yield_after).await?;
 
     let listen = arguments.listen.as_deref().or((!arguments.ble).then_some(DEFAULT_ADDRESS));
     let port = OptionFuture::from(listen.map(bind)).await.transpose()?;
@@ -96,7 +100,7 @@ pub(crate) async fn run(context: &Context, arguments: &Arguments, key: Option<Ke
         Some(error) = on_tcp => Err(error),
         Some(result) = on_ble => result,
         Some(error) = follow_keys => Err(error),
-        error = follow_readers => Err(error),
+        error = share.failed() => Err(error),
     }
 }
 

@@ -3,12 +3,12 @@
 pub(crate) mod provision;
 
 use std::net::SocketAddr;
+use std::pin::pin;
 use std::time::Duration;
 
 use cardbridge::Result;
 use cardbridge::smarttp::{SmartTp, SmartTpOptions};
 
-use crate::arrivals::Arrivals;
 use crate::context::Context;
 use crate::io::output::say;
 use crate::io::tcp_port::bind;
@@ -58,22 +58,10 @@ pub(crate) async fn run(context: &Context, arguments: &Arguments) -> Result<()> 
         options = options.max_bytes(bytes);
     }
     let (listener, local) = bind(&arguments.listen).await?;
-    let arrivals = Arrivals::begin(context, vec![selector(context)?]).await?;
-    if let [(_, reader)] = &arrivals.present[..] {
-        let start =
-            async || SmartTp::start(&context.chosen_slot(reader).await?, options.clone()).await;
-        let service = context.despite_breaks(reader, start).await?;
-        announce(local)?;
-        return Err(service.serve(listener).await);
-    }
+    let readers = context.only_reader(&selector(context)?)?;
+    let service = context.opening(pin!(SmartTp::with_readers(&readers, options))).await?;
     announce(local)?;
-    let claim = async {
-        let reader = arrivals.only().await?;
-        context
-            .despite_breaks(&reader, async || context.chosen_slot(&reader).await?.claim().await)
-            .await
-    };
-    Err(SmartTp::serve_when_ready(claim, options, listener).await)
+    Err(service.serve(listener).await)
 }
 
 fn announce(local: SocketAddr) -> Result<()> {

@@ -5,12 +5,30 @@ use std::io;
 use std::os::unix::fs::{FileTypeExt, PermissionsExt};
 use std::path::Path;
 
-use cardbridge::{ErrorKind, Result};
+use nix::unistd::Group;
 use socket2::{Domain, SockAddr, Socket, Type};
 use tokio::net::UnixListener;
 
-/// For its owner alone, or for `group` too.
-pub(crate) fn listen(path: &Path, group: Option<u32>) -> Result<UnixListener> {
+use crate::{ErrorKind, Result};
+
+/// The number of the group with this name, wherever the system keeps its groups. A number stands for itself.
+///
+/// # Errors
+///
+/// [`Usage`](ErrorKind::Usage) if there is no such group.
+pub fn group_number(name: &str) -> Result<u32> {
+    let named = Group::from_name(name).ok().flatten().map(|group| group.gid.as_raw());
+    named.or(name.parse().ok()).ok_or_else(|| {
+        ErrorKind::Usage.with(format!("there is no group {name}; its number does too"))
+    })
+}
+
+/// Listens for its owner alone, or for `group` too.
+///
+/// # Errors
+///
+/// [`Io`](ErrorKind::Io) if the socket cannot be made, or another service has it.
+pub fn listen(path: &Path, group: Option<u32>) -> Result<UnixListener> {
     bind(path, group).map_err(|cause| {
         ErrorKind::Io.with(format!("cannot listen on {}: {cause}", path.display()))
     })
