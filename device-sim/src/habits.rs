@@ -20,6 +20,7 @@ enum Kind {
     Sessions(Sessions),
     PlainCcid,
     AutoPower,
+    NoWarmReset,
     Sleeps(Sleep),
     NoTimeExtension,
     RestartsOnOpen(Duration),
@@ -50,7 +51,7 @@ pub(crate) struct Sleep {
 /// It keeps the sum of a time and a habit's from overflowing.
 const LONGEST_TIME: Duration = Duration::from_secs(u32::MAX as u64);
 
-const HABITS: [(&str, &str); 18] = [
+const HABITS: [(&str, &str); 19] = [
     ("whole-writes", "on BLE, a write under 512 bytes ends its frame"),
     ("keeps-session", "only a disconnect or a reset ends a sealed session"),
     ("unknown-class=XX", "an unknown class gets this status, and not FA"),
@@ -61,6 +62,7 @@ const HABITS: [(&str, &str); 18] = [
     ("first-session", "it authenticates no protocol while the other has a session"),
     ("plain-ccid", "CCID is not sealed on a serial line or a network"),
     ("auto-power", "it powers each new card by itself"),
+    ("no-warm-reset", "PowerOn fails for a card that has power"),
     ("sleeps=SECONDS", "on BLE it sleeps when no card is used this long, keep-alives or not"),
     ("dozes=SECONDS", "on BLE it sleeps when no command comes for this long"),
     ("no-time-extension", "it never asks for more time while a card works"),
@@ -97,6 +99,7 @@ impl Habit {
             ("first-session", "") => Kind::Sessions(Sessions::First),
             ("plain-ccid", "") => Kind::PlainCcid,
             ("auto-power", "") => Kind::AutoPower,
+            ("no-warm-reset", "") => Kind::NoWarmReset,
             ("sleeps", value) => Kind::Sleeps(sleep(value, false)?),
             ("dozes", value) => Kind::Sleeps(sleep(value, true)?),
             ("no-time-extension", "") => Kind::NoTimeExtension,
@@ -130,6 +133,7 @@ pub(crate) struct Habits {
     pub(crate) sessions: Sessions,
     pub(crate) has_plain_ccid: bool,
     pub(crate) powers_cards: bool,
+    pub(crate) lacks_warm_reset: bool,
     pub(crate) sleep: Option<Sleep>,
     pub(crate) never_asks_for_time: bool,
     /// How long it boots after each opening of its serial port, if that restarts it.
@@ -155,6 +159,7 @@ impl Habits {
                 Kind::Sessions(sessions) => habits.sessions = sessions,
                 Kind::PlainCcid => habits.has_plain_ccid = true,
                 Kind::AutoPower => habits.powers_cards = true,
+                Kind::NoWarmReset => habits.lacks_warm_reset = true,
                 Kind::Sleeps(sleep) => habits.sleep = Some(sleep),
                 Kind::NoTimeExtension => habits.never_asks_for_time = true,
                 Kind::RestartsOnOpen(boot_time) => habits.boot_time = Some(boot_time),

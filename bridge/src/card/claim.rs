@@ -82,12 +82,14 @@ impl Claim {
         self.power_on(PowerMode::Reset).await
     }
 
-    /// Ends the claim, and waits until the card is off. Its handles die.
+    /// Ends the claim, and waits until the card is off. Its handles die. A reader that cannot cut
+    /// the power resets the card instead.
     ///
     /// # Errors
     ///
-    /// [`Card`](crate::ErrorKind::Card) if the reader does not cut the power, or any [error of the
-    /// link](crate#errors). The claim has ended either way.
+    /// [`Card`](crate::ErrorKind::Card) if the reader can do neither, or any [error of the
+    /// link](crate#errors). The claim has ended either way, and nobody gets the card until it has been
+    /// reset.
     pub async fn release(self) -> Result<()> {
         self.end().await
     }

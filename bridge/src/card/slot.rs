@@ -277,11 +277,11 @@ impl Card {
         self.slot.reader.call(request).await.map(drop)
     }
 
-    /// Cuts its power.
+    /// Cuts its power. A reader that cannot do that resets the card instead.
     ///
     /// # Errors
     ///
-    /// [`Card`](crate::ErrorKind::Card) if the reader does not cut the power, or any [error of the
+    /// [`Card`](crate::ErrorKind::Card) if the reader can do neither, or any [error of the
     /// link](crate#errors).
     pub async fn power_off(self) -> Result<()> {
         let request = Request::PowerOff { slot: self.slot.number, card: self.id };

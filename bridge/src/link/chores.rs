@@ -7,7 +7,7 @@ use cardbridge_runtime::Instant;
 use futures_util::future::join_all;
 
 use super::commands::Commands;
-use super::slots::AfterPowerOff;
+use super::power::AfterPowerOff;
 use crate::Result;
 use crate::retry::{Goal, Retries};
 

@@ -8,8 +8,8 @@ use tokio::sync::{oneshot, watch};
 use super::chores::tend;
 use super::commands::Commands;
 use super::lanes::Lane;
+use super::power::AfterPowerOff;
 use super::request::{Call, Reply, Request, closed};
-use super::slots::AfterPowerOff;
 use crate::Result;
 
 /// How long a closing link waits for a command whose caller has gone.

@@ -15,6 +15,7 @@ mod notifications;
 pub(crate) mod observer;
 mod opening;
 mod patience;
+mod power;
 mod publisher;
 pub(crate) mod refusal;
 pub(crate) mod request;

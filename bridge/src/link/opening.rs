@@ -6,10 +6,10 @@ use cardbridge_runtime::{Instant, sleep_until, timeout};
 
 use super::connection::Connection;
 use super::info::{LinkInfo, Protection};
+use super::power::AfterPowerOff;
 use super::publisher::Publisher;
 use super::settings::LinkSettings;
 use super::setup::{Opened, Setup};
-use super::slots::AfterPowerOff;
 use crate::error::Cause;
 use crate::retry::{Decision, FIRST_SESSION_TRIES, Failure, Goal, KeyOutcome, Retries};
 use crate::transport::interface::Connector;

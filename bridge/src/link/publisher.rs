@@ -1,6 +1,7 @@
 //! The link task's side of the shared state: every change to it, and the events that follow.
 
 use std::collections::BTreeMap;
+use std::sync::{Arc, Once};
 
 use secure_msg::Protocol;
 use secure_msg::ccid::Icc;
@@ -22,6 +23,7 @@ const EVENT_QUEUE: usize = 256;
 pub(super) struct Publisher {
     state: watch::Sender<State>,
     events: broadcast::Sender<Event>,
+    kept_power_warning: Arc<Once>,
 }
 
 impl Publisher {
@@ -44,7 +46,7 @@ impl Publisher {
         };
         let (state, watcher) = watch::channel(state);
         let (events, subscriber) = broadcast::channel(EVENT_QUEUE);
-        (Self { state, events }, watcher, subscriber)
+        (Self { state, events, kept_power_warning: Arc::new(Once::new()) }, watcher, subscriber)
     }
 
     pub(super) fn read<T>(&self, read: impl FnOnce(&State) -> T) -> T {
@@ -53,6 +55,12 @@ impl Publisher {
 
     pub(super) fn announce(&self, event: Event) {
         let _ = self.events.send(event);
+    }
+
+    pub(super) fn warn_once_of_kept_power(&self) {
+        self.kept_power_warning.call_once(|| {
+            tracing::warn!("the reader does not cut a card's power, so cards are reset instead");
+        });
     }
 
     /// A session has begun, and these are its slots.

@@ -1,35 +1,24 @@
-//! The slots: their status, their power, and the APDUs for their cards.
+//! The slots: their status, and the APDUs for their cards.
 
 use cardbridge_runtime::{Instant, sleep_until};
 use futures_util::future::join_all;
 use secure_msg::Protocol;
 use secure_msg::ccid::{Icc, Outcome, error, kind};
-use secure_msg::class_cc::{
-    ASKS_FOR_FACTS, ASKS_FOR_FEATURES, Features, KEEPS_SLOT, ONLY_IF_FREE, SlotFacts,
-};
+use secure_msg::class_cc::{ASKS_FOR_FACTS, ASKS_FOR_FEATURES, Features, SlotFacts};
 use secure_msg::direct::{CC_OVERHEAD, Status, class, control, item};
 
 use super::commands::Commands;
 use super::event::Event;
 use super::notifications::{Movement, Question};
-use super::request::PowerMode;
 use super::slot_command::SlotAnswer;
-use super::state::{Id, Power, PoweredCard};
-use crate::error::Cause;
-use crate::retry::{Decision, Failure, Goal, Retries, SLOT_COMMAND_TRIES};
+use super::state::{Id, Power};
+use crate::retry::{Decision, Failure, Goal, Retries};
 use crate::{Error, ErrorKind, Result, Retry};
 
 /// How far slots are probed on a reader that does not tell how many it has.
 const MAX_PROBED: u8 = 16;
 /// `bError` values of the vendor's firmware: the card was removed, and it was powered down.
 const VENDOR_CARD_LOST: [u8; 2] = [0xC1, 0xC2];
-
-/// Whether a slot still has its user once its card is off. A reader with several hosts wants to know.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum AfterPowerOff {
-    Keep,
-    Release,
-}
 
 impl Commands {
     /// The first command of a session for the slots. It shows whether a protocol has slots at all, and
@@ -147,114 +136,6 @@ impl Commands {
         Ok(())
     }
 
-    pub(super) async fn power_on(
-        &self,
-        slot: u8,
-        claim: Option<Id>,
-        mode: PowerMode,
-    ) -> Result<PoweredCard> {
-        self.check_slot(slot)?;
-        self.publisher.check_claim(slot, claim)?;
-        if let Power::On(card) = self.publisher.power(slot)
-            && card.claim == claim
-            && mode == PowerMode::Keep
-        {
-            return Ok(card);
-        }
-        for _ in 0..SLOT_COMMAND_TRIES {
-            let atr = self.power_cycle(slot, mode).await.map_err(|error| match error.kind() {
-                ErrorKind::CardRemoved => no_card(slot),
-                _ => error.before_sending(),
-            })?;
-            // The claim may have been dropped meanwhile. The card is then still owed its power-off.
-            if claim.is_some_and(|claim| !self.publisher.is_claimed_by(slot, claim)) {
-                return Err(
-                    ErrorKind::CardRemoved.with(format!("the claim on slot {slot} has ended"))
-                );
-            }
-            // If a card moved meanwhile, the ATR may be that of one which has left.
-            if !self.mailbox().notifications.movements.contains_key(&slot) {
-                let card = PoweredCard { id: Id::unique(), atr: atr.into(), claim };
-                self.publisher.set_power(slot, Power::On(card.clone()));
-                self.publisher.set_kept(slot, false);
-                return Ok(card);
-            }
-            let question = self.mailbox().notifications.questions.remove(&slot);
-            if let Some(question) = question {
-                self.settle_question(slot, question).await.map_err(Error::before_sending)?;
-            }
-        }
-        Err(ErrorKind::CardRemoved.with(format!("the card in slot {slot} keeps coming and going")))
-    }
-
-    /// A PowerOn alone need not reset a card that has power, so such a card is powered off first.
-    async fn power_cycle(&self, slot: u8, mode: PowerMode) -> Result<Vec<u8>> {
-        if self.publisher.power(slot) != Power::Off {
-            self.insist_on_power_off(slot, AfterPowerOff::Keep).await?;
-        }
-        // Whatever the answer, or with none, the card may have power from here on.
-        self.publisher.set_power(slot, Power::Abandoned);
-        let mut command = self.next_ccid(kind::POWER_ON, slot, &[]);
-        if mode == PowerMode::ResetIfFree && self.slots == Protocol::Direct {
-            command.parameters[1] = ONLY_IF_FREE;
-        }
-        let answer = self.slot_command(command).await?;
-        self.take_in(slot, answer)
-    }
-
-    pub(super) async fn insist_on_power_off(&self, slot: u8, after: AfterPowerOff) -> Result<()> {
-        let mut retries = Retries::new(Goal::SlotCommand);
-        loop {
-            let result = self.power_off(slot, after).await;
-            let is_still_owed = self.publisher.power(slot) == Power::Abandoned;
-            match result {
-                Err(error) if is_still_owed && !error.ends_session() => {
-                    pause_after(error, &mut retries).await?
-                }
-                result => return result,
-            }
-        }
-    }
-
-    /// After an error the card is still owed its power-off, unless this host may not touch it.
-    pub(super) async fn power_off(&self, slot: u8, after: AfterPowerOff) -> Result<()> {
-        self.publisher.set_power(slot, Power::Abandoned);
-        let mut command = self.next_ccid(kind::POWER_OFF, slot, &[]);
-        let is_kept = after == AfterPowerOff::Keep && self.is_side_by_side();
-        if is_kept {
-            command.parameters[0] = KEEPS_SLOT;
-            self.publisher.set_kept(slot, true);
-        }
-        let icc = match self.slot_command(command).await {
-            Ok(answer) => match answer.outcome {
-                // The last of these is a reader with no way to cut the power.
-                Outcome::Failed(code) if !answer.tells_status() && code != error::NOT_SUPPORTED => {
-                    Err(self.slot_failure(slot, answer.icc, code))
-                }
-                _ => Ok(answer.icc),
-            },
-            Err(error) => Err(error),
-        };
-        match icc {
-            Ok(icc) => {
-                self.publisher.set_status(slot, icc);
-                self.publisher.set_power(slot, Power::Off);
-                self.publisher.set_kept(slot, is_kept);
-                Ok(())
-            }
-            Err(error) if error.kind() == ErrorKind::CardRemoved => {
-                self.publisher.set_status(slot, Icc::Absent);
-                Ok(())
-            }
-            Err(error) => {
-                if error.has_cause(Cause::NoReaderKey) {
-                    self.publisher.set_power(slot, Power::Off);
-                }
-                Err(error)
-            }
-        }
-    }
-
     pub(super) async fn transmit(&self, slot: u8, card: Id, apdu: &[u8]) -> Result<Vec<u8>> {
         self.publisher.read(|state| state.info.check_apdus())?;
         if !self.is_alive(slot, card) {
@@ -323,7 +204,7 @@ impl Commands {
     }
 
     /// Publishes what an answer says of the slot, and returns its data or its failure.
-    fn take_in(&self, slot: u8, answer: SlotAnswer) -> Result<Vec<u8>> {
+    pub(super) fn take_in(&self, slot: u8, answer: SlotAnswer) -> Result<Vec<u8>> {
         let Outcome::Failed(code) = answer.outcome else {
             self.publisher.set_status(slot, answer.icc);
             return Ok(answer.data);
@@ -358,7 +239,7 @@ async fn insist<T, F: Future<Output = Result<T>>>(ask: impl Fn() -> F) -> Result
 }
 
 /// Waits until it is time for another try, or returns the error if there is none.
-async fn pause_after(error: Error, retries: &mut Retries) -> Result<()> {
+pub(super) async fn pause_after(error: Error, retries: &mut Retries) -> Result<()> {
     let Decision::TryAt(time) = retries.handle_failure(Failure::of(&error), Instant::now()) else {
         return Err(error);
     };
@@ -368,8 +249,4 @@ async fn pause_after(error: Error, retries: &mut Retries) -> Result<()> {
 
 fn may_pass(error: &Error) -> bool {
     !error.ends_session() && error.retry() == Retry::MayHelp
-}
-
-fn no_card(slot: u8) -> Error {
-    ErrorKind::NoCard.with(format!("slot {slot} has no card"))
 }

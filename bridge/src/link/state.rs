@@ -62,7 +62,8 @@ impl SlotState {
 pub(crate) enum Power {
     #[default]
     Off,
-    /// The reader or an earlier host has powered the card. It is powered off before we use it.
+    /// The reader or an earlier host has powered the card, or it has kept its power through a reset. It
+    /// is powered off before we use it.
     Inherited,
     /// We may have powered the card, and it has no user now. It is owed a power-off.
     Abandoned,

@@ -172,6 +172,9 @@ impl Slots for SimulatedBoard {
             (CardAction::PowerOn, Some(atr)) if self.habits.powers_cards => {
                 return Poll::Ready(Ok(atr.clone()));
             }
+            (CardAction::PowerOn, Some(_)) if self.habits.lacks_warm_reset => {
+                return Poll::Ready(Err(error::NOT_SUPPORTED));
+            }
             (CardAction::PowerOn, _) => (Work::PowerOn, Action::PowerOn),
             (CardAction::PowerOff, _) => (Work::PowerOff, Action::PowerOff),
             (CardAction::Transmit(apdu), _) => (Work::Apdu, Action::Transmit(apdu.to_vec().into())),
