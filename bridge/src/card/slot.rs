@@ -8,11 +8,12 @@ use cardbridge_runtime::{Instant, timeout, timeout_at};
 use secure_msg::apdu::Response;
 use secure_msg::atr::Atr;
 use secure_msg::class_cc::SlotFacts;
+use secure_msg::exchange::Dialect;
 
-use super::channel::ApduChannel;
+use super::channel::{ApduChannel, follow};
 use crate::error::Cause;
 use crate::link::request::{ClaimGuard, PowerMode, Reply, Request};
-use crate::link::state::{ClaimStage, Id, State};
+use crate::link::state::{ClaimStage, Id, State, Turns};
 use crate::reader::handle::Reader;
 use crate::{Error, ErrorKind, Result, printable};
 
@@ -150,6 +151,7 @@ impl Slot {
             id: reply.card,
             insertion: reply.insertion,
             atr: reply.data,
+            turns: reply.turns.unwrap_or_default(),
             _claim: guard,
         })
     }
@@ -169,6 +171,7 @@ impl Slot {
             id: card.id,
             insertion: slot.insertion,
             atr: card.atr.to_vec(),
+            turns: card.turns.clone(),
             _claim: None,
         })
     }
@@ -228,12 +231,16 @@ impl Slot {
 
 /// A powered card. At any sign that it has been removed or has lost its power, and when the link
 /// breaks, the handle dies: an APDU meant for this card never reaches the next.
+///
+/// All handles to one card take turns, in any task or thread. No APDU comes between the steps of another
+/// handle's [`exchange`](ApduChannel::exchange).
 #[derive(Debug, Clone)]
 pub struct Card {
     slot: Slot,
     id: Id,
     insertion: Option<Id>,
     atr: Vec<u8>,
+    turns: Turns,
     /// Keeps the claim under which it was powered.
     _claim: Option<Arc<ClaimGuard>>,
 }
@@ -300,10 +307,32 @@ impl Card {
 #[async_trait]
 impl ApduChannel for Card {
     async fn transmit(&mut self, apdu: &[u8]) -> Result<Response> {
+        let _turn = self.turns.take().await;
+        InTurn(self).send(apdu).await
+    }
+
+    async fn exchange(&mut self, apdu: &[u8]) -> Result<Response> {
+        let _turn = self.turns.take().await;
+        follow(&mut InTurn(self), Dialect::Iso, apdu).await
+    }
+}
+
+/// A handle whose turn it is.
+struct InTurn<'a>(&'a Card);
+
+impl InTurn<'_> {
+    async fn send(&self, apdu: &[u8]) -> Result<Response> {
         if apdu.len() < 4 {
             return Err(ErrorKind::Usage.with("an APDU has at least 4 bytes"));
         }
-        Response::parse(self.pass_through(apdu).await?).map_err(|_| no_status_word())
+        Response::parse(self.0.pass_through(apdu).await?).map_err(|_| no_status_word())
+    }
+}
+
+#[async_trait]
+impl ApduChannel for InTurn<'_> {
+    async fn transmit(&mut self, apdu: &[u8]) -> Result<Response> {
+        self.send(apdu).await
     }
 }
 

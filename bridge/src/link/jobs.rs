@@ -134,6 +134,7 @@ async fn run_request(commands: &Commands, request: Request) -> Result<Reply> {
         Request::PowerOn { slot, claim, mode } => {
             let card = Box::pin(commands.power_on(slot, claim, mode)).await?;
             reply.card = card.id;
+            reply.turns = Some(card.turns);
             reply.data = card.atr.to_vec();
             reply.insertion = publisher.read(|state| state.slot(slot)?.insertion);
         }

@@ -7,7 +7,7 @@ use secure_msg::class_cc::{KEEPS_SLOT, ONLY_IF_FREE};
 use super::commands::Commands;
 use super::request::PowerMode;
 use super::slots::pause_after;
-use super::state::{Id, Power, PoweredCard};
+use super::state::{Id, Power, PoweredCard, Turns};
 use crate::error::Cause;
 use crate::retry::{Goal, Retries, SLOT_COMMAND_TRIES};
 use crate::{Error, ErrorKind, Result};
@@ -55,7 +55,12 @@ impl Commands {
             }
             // If a card moved meanwhile, the ATR may be that of one which has left.
             if !self.mailbox().notifications.movements.contains_key(&slot) {
-                let card = PoweredCard { id: Id::unique(), atr: atr.into(), claim };
+                let card = PoweredCard {
+                    id: Id::unique(),
+                    atr: atr.into(),
+                    claim,
+                    turns: Turns::default(),
+                };
                 self.publisher.set_power(slot, Power::On(card.clone()));
                 self.publisher.set_kept(slot, false);
                 return Ok(card);

@@ -3,7 +3,7 @@
 use secure_msg::Wiped;
 use tokio::sync::{mpsc, oneshot};
 
-use super::state::{ClaimState, Id};
+use super::state::{ClaimState, Id, Turns};
 use crate::error::Cause;
 use crate::{Error, ErrorKind, Result};
 
@@ -85,6 +85,8 @@ pub(crate) struct Reply {
     pub(crate) card: Id,
     /// After `PowerOn`, the card's insertion.
     pub(crate) insertion: Option<Id>,
+    /// After `PowerOn`, what the card's handles share.
+    pub(crate) turns: Option<Turns>,
 }
 
 pub(crate) struct Call {

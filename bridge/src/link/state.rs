@@ -1,8 +1,11 @@
 //! What the link's task knows of the reader, its cards and their users. The handles only read it.
 
 use std::collections::BTreeMap;
+use std::panic::AssertUnwindSafe;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
+
+use tokio::sync::{Mutex, MutexGuard};
 
 use super::info::LinkInfo;
 use crate::Error;
@@ -77,7 +80,28 @@ pub(crate) struct PoweredCard {
     pub(crate) atr: Arc<[u8]>,
     /// The claim under which it was powered, if any.
     pub(crate) claim: Option<Id>,
+    pub(crate) turns: Turns,
 }
+
+/// Has a card's handles take turns, so that no APDU comes between another and the fetch of its answer.
+/// It guards no data, so a panic leaves nothing half changed.
+#[derive(Debug, Clone, Default)]
+pub(crate) struct Turns(Arc<AssertUnwindSafe<Mutex<()>>>);
+
+impl Turns {
+    /// The turn lasts until this is dropped.
+    pub(crate) async fn take(&self) -> MutexGuard<'_, ()> {
+        self.0.lock().await
+    }
+}
+
+impl PartialEq for Turns {
+    fn eq(&self, other: &Self) -> bool {
+        Arc::ptr_eq(&self.0, &other.0)
+    }
+}
+
+impl Eq for Turns {}
 
 #[derive(Clone, Copy)]
 pub(crate) struct ClaimState {

@@ -15,7 +15,7 @@ use crate::values::{bytes, read_bytes};
 pub struct CardCore(Rc<Shared>);
 
 struct Shared {
-    /// Calls take turns, so that no other APDU comes between a command and the fetch of its answer.
+    /// Calls take turns, so that one which follows a reset gets the new handle.
     held: Mutex<Held>,
     atr: RefCell<Vec<u8>>,
 }
