@@ -12,6 +12,8 @@ use crate::profile::Profile;
 use crate::{Bus, Config, Effect, Error, Frame, Slot};
 
 const MAX_SLOTS: usize = 16;
+/// What the vendor's readers announce in their USB descriptor, whatever slots they have.
+const VENDORS_BUSY_SLOTS: u8 = 5;
 /// A host that leaves this many frames unread is dropped.
 const QUEUE: usize = 256;
 
@@ -54,12 +56,13 @@ impl Simulator {
         let (control, orders) = mpsc::channel(QUEUE);
         let effects = broadcast::Sender::new(QUEUE);
         let serial = config.serial.clone();
+        let is_vendors = config.model.is_some();
         let device = Device::new(config, effects.clone()).await?;
         let facts = Arc::new(Facts {
             card_ports: device.card_ports(),
             serial,
             habits,
-            busy_slots: device.busy_slots().max(1),
+            busy_slots: if is_vendors { VENDORS_BUSY_SLOTS } else { device.busy_slots().max(1) },
             present: device.shown.present.subscribe(),
             profile: device.shown.profile.subscribe(),
             is_asleep: device.shown.is_asleep.subscribe(),
@@ -81,6 +84,11 @@ impl Simulator {
     /// How many slots may have a command over CCID at once, as the USB descriptor says.
     pub fn busy_slots(&self) -> u8 {
         self.facts.busy_slots
+    }
+
+    /// How many slots it has.
+    pub fn slot_count(&self) -> u8 {
+        self.facts.present.borrow().len() as u8
     }
 
     /// Fails for a bus that the model lacks.

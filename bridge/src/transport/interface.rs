@@ -113,7 +113,7 @@ pub struct Capabilities {
     pub max_ccid_message: Option<usize>,
     /// How many slots the reader has.
     pub slot_count: Option<u8>,
-    /// How many slots may have a command over CCID at once: USB's `bMaxCCIDBusySlots`.
+    /// How many slots may have a command over CCID at once.
     pub busy_slots: u8,
     /// A network lies between host and reader, and may stall for some seconds.
     pub may_stall: bool,

@@ -5,6 +5,7 @@ use device_sim::{Bus, Config, Connection, Simulator};
 use secure_msg::Protocol;
 
 use super::interface::{Capabilities, Connector, Fragment, Transport};
+use super::usb_interface::slots_at_once;
 use crate::{ErrorKind, Result};
 
 /// `cards` is what [`Config::with_cards`] takes, with `+` between slots. `model=NAME` may come first.
@@ -37,7 +38,9 @@ impl Transport for Connection {
         let [direct, ccid] =
             [Protocol::Direct, Protocol::Ccid].map(|protocol| self.offers(protocol));
         let is_usb = self.bus() == Bus::Usb;
-        let busy_slots = if is_usb { self.simulator().busy_slots() } else { 1 };
+        let simulator = self.simulator();
+        let busy_slots =
+            if is_usb { slots_at_once(simulator.busy_slots(), simulator.slot_count()) } else { 1 };
         Capabilities { direct, ccid, seals_ccid: !is_usb, busy_slots, ..Capabilities::default() }
     }
 

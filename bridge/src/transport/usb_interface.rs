@@ -20,6 +20,8 @@ const INTERRUPT: u8 = 3;
 const SHORT_APDUS: u32 = 0x0002_0000;
 const EXTENDED_APDUS: u32 = 0x0004_0000;
 const MAX_SHORT_MESSAGE: usize = 10 + 261;
+/// Where the class descriptor has `bMaxCCIDBusySlots`.
+const BUSY_SLOTS_AT: usize = 53;
 
 /// What a USB reader offers before any of its interfaces is known.
 pub fn no_interfaces() -> Capabilities {
@@ -40,7 +42,7 @@ pub fn add_interface(
             let (slots, longest) = ccid_limits(descriptor)?;
             capabilities.ccid = true;
             capabilities.slot_count = Some(slots);
-            capabilities.busy_slots = busy_slots(descriptor);
+            capabilities.busy_slots = slots_at_once(descriptor[BUSY_SLOTS_AT], slots);
             capabilities.max_ccid_message = Some(longest);
             Some(Protocol::Ccid)
         }
@@ -102,7 +104,10 @@ pub(super) fn ccid_limits(descriptor: &[u8]) -> Option<(u8, usize)> {
     Some((descriptor[4].saturating_add(1), longest))
 }
 
-/// `bMaxCCIDBusySlots`. Some readers give 0 for 1.
-fn busy_slots(descriptor: &[u8]) -> u8 {
-    descriptor.get(53).map_or(1, |&count| count.max(1))
+/// How many slots may work at once, on a reader whose `bMaxCCIDBusySlots` is `announced`.
+///
+/// The vendor's readers announce 5, have 2, and are half-duplex by their manual. So, like libccid, we
+/// believe only a number that is the reader's count of slots.
+pub(super) fn slots_at_once(announced: u8, slot_count: u8) -> u8 {
+    if announced == slot_count { announced.max(1) } else { 1 }
 }
