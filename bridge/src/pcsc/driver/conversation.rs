@@ -80,9 +80,12 @@ pub(super) async fn converse(
 }
 
 fn failure_reply(error: &Error, asked: Header, insertion: u64) -> u8 {
+    let is_apdu = asked.kind == request::TRANSMIT;
     match error.kind() {
-        ErrorKind::Timeout if asked.kind == request::TRANSMIT => reply::TIMED_OUT,
-        ErrorKind::Busy if asked.kind == request::TRANSMIT => reply::FAILED,
+        ErrorKind::Timeout if is_apdu => reply::TIMED_OUT,
+        ErrorKind::Busy if is_apdu => reply::FAILED,
+        // "No card" would tell the program that its command has not run.
+        _ if is_apdu && error.may_have_run() => reply::FAILED,
         _ if insertion != asked.insertion => reply::REMOVED,
         _ => reply::FAILED,
     }
