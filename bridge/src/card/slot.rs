@@ -221,7 +221,7 @@ impl Slot {
     }
 
     fn insertion_in(&self, state: &State) -> Option<Id> {
-        state.slot(self.number)?.insertion
+        state.slot(self.number)?.shown_insertion()
     }
 
     fn claim_stage(&self, state: &State) -> Option<ClaimStage> {

@@ -80,7 +80,14 @@ impl Notifications {
                 }
                 continue;
             }
-            publisher.doubt_card(slot);
+            // In this order, no user sees a new card in between.
+            if change.present {
+                publisher.doubt_card(slot);
+                publisher.set_said_out(slot, false);
+            } else {
+                publisher.set_said_out(slot, true);
+                publisher.doubt_card(slot);
+            }
             let is_swap = was_present && change.present;
             self.ask(slot, if is_swap { Question::Swap } else { Question::Routine });
         }

@@ -63,6 +63,7 @@ impl Commands {
                 };
                 self.publisher.set_power(slot, Power::On(card.clone()));
                 self.publisher.set_kept(slot, false);
+                self.publisher.set_said_out(slot, false);
                 return Ok(card);
             }
             let question = self.mailbox().notifications.questions.remove(&slot);

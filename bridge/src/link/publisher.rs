@@ -72,6 +72,7 @@ impl Publisher {
             SlotState {
                 insertion: is_present.then(Id::unique),
                 proven_removals: old.proven_removals + u64::from(!is_present),
+                is_said_out: false,
                 is_kept: false,
                 power: match (icc, old.power) {
                     (Icc::Active, Power::Abandoned) => Power::Abandoned,
@@ -130,6 +131,7 @@ impl Publisher {
             self.change(slot, |state| {
                 state.abandon_card();
                 state.insertion = None;
+                state.is_said_out = false;
                 state.proven_removals += 1;
             });
             self.announce(Event::CardRemoved { slot });
@@ -150,6 +152,10 @@ impl Publisher {
             state.abandon_card();
             state.insertion = state.insertion.map(|_| Id::unique());
         });
+    }
+
+    pub(super) fn set_said_out(&self, slot: u8, is_said_out: bool) {
+        self.change(slot, |state| state.is_said_out = is_said_out && state.insertion.is_some());
     }
 
     /// The reader has fallen asleep, which cuts every card's power.

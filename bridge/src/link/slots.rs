@@ -129,6 +129,10 @@ impl Commands {
         let has_lost_power =
             icc == Icc::Inactive && matches!(self.publisher.power(slot), Power::On(_));
         self.publisher.set_status(slot, icc);
+        // A notification that has come meanwhile has its own question.
+        if !self.mailbox().notifications.movements.contains_key(&slot) {
+            self.publisher.set_said_out(slot, false);
+        }
         if was_present && icc != Icc::Absent && (question == Question::Swap || has_lost_power) {
             self.publisher.announce(Event::CardRemoved { slot });
             self.publisher.announce(Event::CardInserted { slot });

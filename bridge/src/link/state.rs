@@ -32,6 +32,8 @@ impl State {
 pub(crate) struct SlotState {
     /// Names the time that this card spends in the slot. It changes at any sign that this may be another card.
     pub(crate) insertion: Option<Id>,
+    /// A notification that is not sealed says that the card has left, and the reader has yet to confirm it.
+    pub(crate) is_said_out: bool,
     /// How often the reader has vouched that a card left. A lost link or a notification that is not
     /// sealed changes `insertion` and not this.
     pub(crate) proven_removals: u64,
@@ -41,6 +43,11 @@ pub(crate) struct SlotState {
 }
 
 impl SlotState {
+    /// The insertion as users see it. A card that is said to be out is not shown as a new one meanwhile.
+    pub(crate) fn shown_insertion(&self) -> Option<Id> {
+        self.insertion.filter(|_| !self.is_said_out)
+    }
+
     pub(crate) fn powered_card(&self) -> Option<&PoweredCard> {
         match &self.power {
             Power::On(card) => Some(card),
