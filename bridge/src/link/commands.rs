@@ -1,5 +1,5 @@
 //! Gives a session's commands. Several jobs can use it at once, each in its own
-//! [lane](super::lanes). Their frames go through the [`Mailbox`] to the connection.
+//! [lane](super::lanes). Their frames go through a channel to the connection.
 
 use std::sync::{Arc, Mutex, MutexGuard};
 
@@ -8,9 +8,9 @@ use secure_msg::ccid::{self, kind};
 use secure_msg::class_cc::Features;
 use secure_msg::direct::{self, Status, class, protocol};
 use secure_msg::{KeyIndex, Protocol, Wiped};
-use tokio::sync::oneshot;
+use tokio::sync::{mpsc, oneshot};
 
-use super::in_flight::{Awaits, Exchange, Mailbox, malformed};
+use super::in_flight::{Awaits, Exchange, Mailbox, Outgoing, malformed};
 use super::info::Protection;
 use super::patience::{Patience, Timing, Worker};
 use super::publisher::Publisher;
@@ -21,6 +21,8 @@ use crate::{ErrorKind, Result};
 
 pub(super) struct Commands {
     pub(super) mailbox: Arc<Mutex<Mailbox>>,
+    /// It needs no bound of its own, since a lane has one command at a time.
+    pub(super) outgoing: mpsc::UnboundedSender<Outgoing>,
     pub(super) publisher: Publisher,
     pub(super) capabilities: Capabilities,
     pub(super) timing: Timing,
@@ -173,14 +175,12 @@ impl Commands {
     }
 
     async fn exchange(&self, frame: Wiped, awaits: Awaits, patience: Patience) -> Result<Wiped> {
-        let (answer, answered) = oneshot::channel();
-        {
-            let mut mailbox = self.mailbox();
-            if let Some(error) = &mailbox.broken {
-                return Err(error.clone());
-            }
-            mailbox.outgoing.push_back((frame, Exchange { awaits, patience, answer }));
+        if let Some(error) = &self.mailbox().broken {
+            return Err(error.clone());
         }
+        let (answer, answered) = oneshot::channel();
+        let command = Outgoing { plain: frame, exchange: Exchange { awaits, patience, answer } };
+        self.outgoing.send(command).map_err(|_| closed())?;
         answered.await.unwrap_or_else(|_| Err(closed().after_sending()))
     }
 

@@ -1,10 +1,8 @@
 //! One session with a reader. It owns the transport and the chains: it sends what the session's
 //! [`Commands`] have queued, hands each response to its command, and takes in the events.
 
-use std::future::poll_fn;
-use std::pin::{Pin, pin};
+use std::pin::Pin;
 use std::sync::{Arc, Mutex};
-use std::task::Poll;
 use std::time::Duration;
 
 use cardbridge_runtime::{Instant, Sleep, sleep};
@@ -12,12 +10,13 @@ use futures_util::FutureExt;
 use secure_msg::class_cc::Features;
 use secure_msg::direct::{self, Status, class};
 use secure_msg::{Endpoint, KeyIndex, Protocol, Wiped};
+use tokio::sync::mpsc;
 use tokio::task::coop::unconstrained;
 
 use super::channel::Channel;
 use super::commands::Commands;
 use super::event::Event;
-use super::in_flight::{InFlight, Mailbox, Stray, malformed};
+use super::in_flight::{InFlight, Mailbox, Outgoing, Stray, malformed};
 use super::info::Protection;
 use super::notifications::Trust;
 use super::patience::Timing;
@@ -70,6 +69,9 @@ pub(super) struct Connection {
     /// Whether the slots of this session have been published.
     is_up: bool,
     mailbox: Arc<Mutex<Mailbox>>,
+    /// The two ends of the queue of commands, which are sealed in its order.
+    outgoing: mpsc::UnboundedSender<Outgoing>,
+    queued: mpsc::UnboundedReceiver<Outgoing>,
     in_flight: InFlight,
     has_heard_since_sending: bool,
     /// It rings at the first deadline, or sooner. It is not set back for each answer, which would slow
@@ -81,7 +83,7 @@ pub(super) struct Connection {
 
 /// What a connection has waited for.
 pub(super) enum Step {
-    CommandQueued,
+    Command(Outgoing),
     Frame(Result<Fragment>),
     Alarm,
 }
@@ -90,6 +92,7 @@ impl Connection {
     pub(super) fn new(wire: Wire, settings: &LinkSettings, publisher: Publisher) -> Self {
         let has_key = settings.key.is_some() && !wire.capabilities.ordinary;
         let count = wire.capabilities.slot_count;
+        let (outgoing, queued) = mpsc::unbounded_channel();
         Self {
             only_slot: settings.only_slot.filter(|&slot| count.is_none_or(|count| slot < count)),
             wire,
@@ -111,6 +114,8 @@ impl Connection {
             obstacle: None,
             is_up: false,
             mailbox: Arc::default(),
+            outgoing,
+            queued,
             in_flight: InFlight::default(),
             has_heard_since_sending: true,
             alarm: Box::pin(sleep(LONGEST_WAIT)),
@@ -134,6 +139,7 @@ impl Connection {
     pub(super) fn commands(&self) -> Commands {
         Commands {
             mailbox: self.mailbox.clone(),
+            outgoing: self.outgoing.clone(),
             publisher: self.publisher.clone(),
             capabilities: self.wire.capabilities.clone(),
             timing: self.timing,
@@ -147,18 +153,25 @@ impl Connection {
     }
 
     /// Drives the connection until `work` is done. After an error the caller may try another protocol.
-    pub(super) async fn run<T>(&mut self, work: impl Future<Output = Result<T>>) -> Result<T> {
-        let mut work = pin!(work);
+    pub(super) fn run<T>(
+        &mut self,
+        work: impl Future<Output = Result<T>>,
+    ) -> impl Future<Output = Result<T>> {
+        // An async function would keep room for `work` twice, and so would each of its callers.
+        self.drive(Box::pin(work))
+    }
+
+    async fn drive<T>(&mut self, mut work: impl Future<Output = Result<T>> + Unpin) -> Result<T> {
         let error = loop {
             if let Err(error) = self.flush().await {
                 break error;
             }
-            let stepped = tokio::select! {
+            let step = tokio::select! {
                 biased;
                 done = &mut work => return done,
-                step = self.next_step() => self.handle(step),
+                step = self.next_step() => step,
             };
-            if let Err(error) = stepped {
+            if let Err(error) = self.handle(step).await {
                 break error;
             }
         };
@@ -182,52 +195,51 @@ impl Connection {
     /// Seals and sends the queued commands. Call it before a frame is taken in, so that no command
     /// leaves after a notification that would have stopped it.
     pub(super) async fn flush(&mut self) -> Result<()> {
-        loop {
-            let Some((plain, mut exchange)) = lock(&self.mailbox).outgoing.pop_front() else {
-                return Ok(());
-            };
-            // The write wakes the reader, which has told of no card that came or left while it slept.
-            if self.wire.is_asleep() {
-                lock(&self.mailbox).notifications.ask_about_every_slot(&self.publisher);
-            }
-            let via = exchange.awaits.protocol();
-            let frame = match self.channel(via).and_then(|channel| channel.seal(&plain)) {
-                Ok(frame) => Wiped::from(frame),
-                Err(error) => {
-                    let _ = exchange.answer.send(Err(error.clone()));
-                    return Err(error);
-                }
-            };
-            let sent = self.wire.send(via, &frame).await;
-            exchange.patience.handle_sent(Instant::now());
-            let deadline = exchange.patience.deadline();
-            if deadline < self.alarm.deadline() {
-                self.alarm.as_mut().reset(deadline);
-            }
-            self.in_flight.push(exchange);
-            self.has_heard_since_sending = false;
-            sent?;
+        while let Ok(command) = self.queued.try_recv() {
+            self.send(command).await?;
         }
+        Ok(())
     }
 
-    /// Poll it after the jobs, which queue their commands without waking the task. Cancel safe.
+    async fn send(&mut self, command: Outgoing) -> Result<()> {
+        let Outgoing { plain, mut exchange } = command;
+        // The write wakes the reader, which has told of no card that came or left while it slept.
+        if self.wire.is_asleep() {
+            lock(&self.mailbox).notifications.ask_about_every_slot(&self.publisher);
+        }
+        let via = exchange.awaits.protocol();
+        let frame = match self.channel(via).and_then(|channel| channel.seal(&plain)) {
+            Ok(frame) => Wiped::from(frame),
+            Err(error) => {
+                let _ = exchange.answer.send(Err(error.clone()));
+                return Err(error);
+            }
+        };
+        let sent = self.wire.send(via, &frame).await;
+        exchange.patience.handle_sent(Instant::now());
+        let deadline = exchange.patience.deadline();
+        if deadline < self.alarm.deadline() {
+            self.alarm.as_mut().reset(deadline);
+        }
+        self.in_flight.push(exchange);
+        self.has_heard_since_sending = false;
+        sent
+    }
+
+    /// Cancel safe.
     pub(super) async fn next_step(&mut self) -> Step {
-        let queued = poll_fn(|_| match lock(&self.mailbox).outgoing.is_empty() {
-            true => Poll::Pending,
-            false => Poll::Ready(()),
-        });
         tokio::select! {
             biased;
-            () = queued => Step::CommandQueued,
+            Some(command) = self.queued.recv() => Step::Command(command),
             () = &mut self.alarm => Step::Alarm,
             frame = self.wire.receive() => Step::Frame(frame),
         }
     }
 
     /// An error ends the session.
-    pub(super) fn handle(&mut self, step: Step) -> Result<()> {
+    pub(super) async fn handle(&mut self, step: Step) -> Result<()> {
         match step {
-            Step::CommandQueued => Ok(()),
+            Step::Command(command) => self.send(command).await,
             Step::Frame(frame) => self.handle_frame(frame?),
             Step::Alarm => self.check_deadlines(),
         }
@@ -252,10 +264,10 @@ impl Connection {
     pub(super) fn fail_all(&mut self, error: &Error) {
         self.in_flight.fail_all(error);
         let unsent = error.clone().before_sending();
-        let mut mailbox = lock(&self.mailbox);
-        for (_, exchange) in mailbox.outgoing.drain(..) {
-            let _ = exchange.answer.send(Err(unsent.clone()));
+        while let Ok(command) = self.queued.try_recv() {
+            let _ = command.exchange.answer.send(Err(unsent.clone()));
         }
+        let mut mailbox = lock(&self.mailbox);
         if let Some(waiter) = mailbox.event_waiter.take() {
             let _ = waiter.send(Err(unsent.clone()));
         }

@@ -1,7 +1,5 @@
 //! The commands that have left and have no answer yet, and which of them a response belongs to.
 
-use std::collections::VecDeque;
-
 use cardbridge_runtime::Instant;
 use secure_msg::ccid::{self, Outcome};
 use secure_msg::direct::{self, Status, class};
@@ -15,8 +13,6 @@ use crate::{Error, ErrorKind, Result};
 /// What a session's jobs and its connection share. Both run in the link's task.
 #[derive(Default)]
 pub(super) struct Mailbox {
-    /// Plain frames, to be sealed in this order.
-    pub(super) outgoing: VecDeque<(Wiped, Exchange)>,
     pub(super) sequence: u8,
     pub(super) notifications: Notifications,
     /// Is told of the next good event.
@@ -25,6 +21,12 @@ pub(super) struct Mailbox {
     pub(super) saw_stale_event: bool,
     /// Why no command can be sent any more.
     pub(super) broken: Option<Error>,
+}
+
+/// A command that is yet to be sealed and sent.
+pub(super) struct Outgoing {
+    pub(super) plain: Wiped,
+    pub(super) exchange: Exchange,
 }
 
 /// One command that waits for its response.

@@ -23,32 +23,43 @@ pub(super) enum Instructions {
 }
 
 pub(super) struct Lanes {
-    busy_slots: usize,
+    max_busy: usize,
     instructions: Instructions,
-    taken: BTreeSet<Lane>,
+    busy_slots: BTreeSet<u8>,
+    is_reader_busy: bool,
 }
 
 impl Lanes {
-    pub(super) fn new(busy_slots: usize, instructions: Instructions) -> Self {
-        Self { busy_slots, instructions, taken: BTreeSet::new() }
+    pub(super) fn new(max_busy: usize, instructions: Instructions) -> Self {
+        Self { max_busy, instructions, busy_slots: BTreeSet::new(), is_reader_busy: false }
     }
 
     pub(super) fn is_free(&self, lane: Lane) -> bool {
-        let lane = self.actual(lane);
-        let is_counted =
-            |lane: Lane| lane != Lane::Reader || self.instructions != Instructions::Beside;
-        let uncounted =
-            usize::from(!is_counted(Lane::Reader) && self.taken.contains(&Lane::Reader));
-        let has_room = !is_counted(lane) || self.taken.len() - uncounted < self.busy_slots;
-        has_room && !self.taken.contains(&lane)
+        match self.actual(lane) {
+            Lane::Slot(slot) => self.has_room() && !self.busy_slots.contains(&slot),
+            Lane::Reader if self.is_reader_busy => false,
+            Lane::Reader => self.instructions == Instructions::Beside || self.has_room(),
+        }
     }
 
     pub(super) fn take(&mut self, lane: Lane) {
-        self.taken.insert(self.actual(lane));
+        match self.actual(lane) {
+            Lane::Slot(slot) => _ = self.busy_slots.insert(slot),
+            Lane::Reader => self.is_reader_busy = true,
+        }
     }
 
     pub(super) fn free(&mut self, lane: Lane) {
-        self.taken.remove(&self.actual(lane));
+        match self.actual(lane) {
+            Lane::Slot(slot) => _ = self.busy_slots.remove(&slot),
+            Lane::Reader => self.is_reader_busy = false,
+        }
+    }
+
+    /// Whether one more slot may be busy.
+    fn has_room(&self) -> bool {
+        let reader_counts = self.is_reader_busy && self.instructions == Instructions::Counted;
+        self.busy_slots.len() + usize::from(reader_counts) < self.max_busy
     }
 
     fn actual(&self, lane: Lane) -> Lane {

@@ -96,7 +96,7 @@ impl<S: Fn(Job) -> F, F: Future<Output = Finished>> Session<'_, S, F> {
                     }
                     alarm.as_mut().reset(idle_since + idle_time);
                 }
-                step = connection.next_step() => connection.handle(step)?,
+                step = connection.next_step() => connection.handle(step).await?,
             }
         }
     }
