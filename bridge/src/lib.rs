@@ -55,6 +55,7 @@
 mod card;
 #[cfg(feature = "conform")]
 pub mod conform;
+mod deadline;
 mod error;
 mod link;
 #[cfg(not(target_family = "wasm"))]

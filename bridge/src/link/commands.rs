@@ -3,7 +3,7 @@
 
 use std::sync::{Arc, Mutex, MutexGuard};
 
-use cardbridge_runtime::{Instant, timeout};
+use cardbridge_runtime::Instant;
 use secure_msg::ccid::{self, kind};
 use secure_msg::class_cc::Features;
 use secure_msg::direct::{self, Status, class, protocol};
@@ -15,6 +15,7 @@ use super::info::Protection;
 use super::patience::{Patience, Timing, Worker};
 use super::publisher::Publisher;
 use super::request::closed;
+use crate::deadline::in_time;
 use crate::system::lock;
 use crate::transport::interface::Capabilities;
 use crate::{ErrorKind, Result};
@@ -218,13 +219,13 @@ impl Commands {
         if status != Status::DONE {
             return Ok(());
         }
-        match timeout(self.timing.reader, event).await {
-            Ok(heard) => heard.unwrap_or_else(|_| Err(closed())),
-            Err(_) if self.mailbox().saw_stale_event => {
+        match in_time(self.timing.reader, event).await {
+            Some(heard) => heard.unwrap_or_else(|_| Err(closed())),
+            None if self.mailbox().saw_stale_event => {
                 Err(ErrorKind::Integrity
                     .with("a Direct event failed its check; the session is over"))
             }
-            Err(_) => {
+            None => {
                 Err(ErrorKind::Timeout.with("an event that the reader was asked for did not come"))
             }
         }

@@ -22,6 +22,7 @@ use super::notifications::Trust;
 use super::patience::Timing;
 use super::publisher::Publisher;
 use super::settings::LinkSettings;
+use crate::deadline::{hear_the_system, second_chance};
 use crate::retry::KeyOutcome;
 use crate::system::{LONGEST_WAIT, lock};
 use crate::transport::interface::Fragment;
@@ -241,7 +242,7 @@ impl Connection {
         match step {
             Step::Command(command) => self.send(command).await,
             Step::Frame(frame) => self.handle_frame(frame?),
-            Step::Alarm => self.check_deadlines(),
+            Step::Alarm => self.check_deadlines().await,
         }
     }
 
@@ -274,11 +275,16 @@ impl Connection {
         mailbox.broken = Some(unsent);
     }
 
-    fn check_deadlines(&mut self) -> Result<()> {
+    async fn check_deadlines(&mut self) -> Result<()> {
+        let rang_for = self.alarm.deadline();
         if !self.in_flight.is_empty() {
+            hear_the_system().await;
             self.catch_up()?;
         }
         let now = Instant::now();
+        if let Some(time) = second_chance(rang_for, now) {
+            self.in_flight.handle_absence(now - rang_for, time);
+        }
         let is_due = |in_flight: &InFlight| {
             in_flight.most_urgent().filter(|patience| patience.deadline() <= now).copied()
         };

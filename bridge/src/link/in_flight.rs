@@ -1,5 +1,7 @@
 //! The commands that have left and have no answer yet, and which of them a response belongs to.
 
+use std::time::Duration;
+
 use cardbridge_runtime::Instant;
 use secure_msg::ccid::{self, Outcome};
 use secure_msg::direct::{self, Status, class};
@@ -61,6 +63,7 @@ pub(super) enum Stray {
     Mismatched,
 }
 
+/// In the order in which they have left.
 #[derive(Default)]
 pub(super) struct InFlight(Vec<Exchange>);
 
@@ -73,9 +76,18 @@ impl InFlight {
         self.0.push(exchange);
     }
 
-    /// The command whose deadline comes first.
+    /// The command whose deadline comes first. Commands arrive in order, so of those that are still on
+    /// their way only the first can be late.
     pub(super) fn most_urgent(&self) -> Option<&Patience> {
-        self.0.iter().map(|exchange| &exchange.patience).min_by_key(|patience| patience.deadline())
+        let all = self.0.iter().map(|exchange| &exchange.patience);
+        let next_to_arrive = all.clone().find(|patience| patience.is_on_its_way());
+        let arrived = all.filter(|patience| !patience.is_on_its_way());
+        arrived.chain(next_to_arrive).min_by_key(|patience| patience.deadline())
+    }
+
+    /// See [`Patience::handle_absence`].
+    pub(super) fn handle_absence(&mut self, absence: Duration, time: Instant) {
+        self.0.iter_mut().for_each(|exchange| exchange.patience.handle_absence(absence, time));
     }
 
     pub(super) fn wait_on(&mut self, time: Instant) {
@@ -123,6 +135,10 @@ impl InFlight {
         };
         let place = self.places_of(is_answered).next();
         if let (Some(place), Outcome::MoreTime) = (place, reply.outcome()) {
+            let patience = self.0[place].patience;
+            if !patience.is_heard_of() {
+                self.handle_progress_of(&patience);
+            }
             // `bError` says how many waiting times the card wants (CCID 1.1, 6.2.6).
             self.0[place].patience.handle_extension(reply.parameters[1], Instant::now());
             return Ok(None);
@@ -136,8 +152,18 @@ impl InFlight {
 
     fn answer(&mut self, place: Option<usize>, answer: Result<Wiped>) -> Option<Stray> {
         let Some(place) = place else { return Some(Stray::Mismatched) };
-        let _ = self.0.swap_remove(place).answer.send(answer);
+        let answered = self.0.remove(place);
+        self.handle_progress_of(&answered.patience);
+        let _ = answered.answer.send(answer);
         None
+    }
+
+    fn handle_progress_of(&mut self, moved: &Patience) {
+        if self.0.is_empty() {
+            return;
+        }
+        let now = Instant::now();
+        self.0.iter_mut().for_each(|exchange| exchange.patience.handle_progress_of(moved, now));
     }
 }
 

@@ -43,6 +43,12 @@ pub(super) struct Patience {
     /// The silence that is being waited out now, and since when.
     silence: Duration,
     since: Instant,
+    /// When the command left.
+    sent: Instant,
+    /// Whether the reader has shown that the command has arrived.
+    is_heard_of: bool,
+    /// The deadline is no sooner than this, as the answer may be held up by no fault of the reader's.
+    not_before: Instant,
     /// After this no time extension counts any more.
     last_moment: Instant,
     steady_extensions: u8,
@@ -57,12 +63,23 @@ impl Patience {
             _ => limit,
         };
         let last_moment = now + limit * MAX_EXTENSION;
-        Self { timing, limit, silence, since: now, last_moment, steady_extensions: 0 }
+        Self {
+            timing,
+            limit,
+            silence,
+            since: now,
+            sent: now,
+            is_heard_of: false,
+            not_before: now,
+            last_moment,
+            steady_extensions: 0,
+        }
     }
 
     /// The command has left, or the answer to a request for more time.
     pub(super) fn handle_sent(&mut self, now: Instant) {
         self.since = now;
+        self.sent = now;
     }
 
     /// The reader asks for `times` as much time again.
@@ -72,6 +89,7 @@ impl Patience {
             if is_steady { self.steady_extensions.saturating_add(1) } else { 0 };
         let gives_signs = self.timing.has_signs_of_life || self.steady_extensions >= STEADY_COUNT;
         self.since = now;
+        self.is_heard_of = true;
         self.silence = match self.timing.stall {
             Some(stall) if gives_signs => stall,
             _ => self.limit.max(self.timing.reader * u32::from(times).min(MAX_EXTENSION)),
@@ -80,16 +98,44 @@ impl Patience {
 
     /// Moves the deadline on to `time`, as the answer may be behind a frame that is still arriving.
     pub(super) fn wait_on(&mut self, time: Instant) {
-        self.silence = self.silence.max(time - self.since);
+        self.not_before = self.not_before.max(time);
+    }
+
+    /// We have not been listening for `absence`, and the reader has until `time` to be heard.
+    pub(super) fn handle_absence(&mut self, absence: Duration, time: Instant) {
+        self.wait_on(time);
+        self.last_moment = time.max(self.last_moment + absence);
+    }
+
+    /// The command of `other` has arrived, or its answer has. On a narrow path this command, or the news
+    /// of it, may have been queued behind those bytes, so its silence starts anew. A command that left
+    /// well after this one's last news cannot have been ahead of it.
+    pub(super) fn handle_progress_of(&mut self, other: &Self, now: Instant) {
+        if other.sent <= self.since + STEADY_GAP {
+            self.wait_on(now + self.silence);
+        }
+    }
+
+    pub(super) fn is_heard_of(&self) -> bool {
+        self.is_heard_of
+    }
+
+    /// Whether it is known not to have arrived, as the reader would have given a sign of it.
+    pub(super) fn is_on_its_way(&self) -> bool {
+        self.timing.has_signs_of_life && !self.is_heard_of
     }
 
     pub(super) fn deadline(&self) -> Instant {
-        self.last_moment.min(self.since + self.silence)
+        self.last_moment.min(self.end_of_silence())
+    }
+
+    fn end_of_silence(&self) -> Instant {
+        self.not_before.max(self.since + self.silence)
     }
 
     /// Why the command has failed, once its deadline has come.
     pub(super) fn expired(&self) -> Error {
-        ErrorKind::Timeout.with(if self.since + self.silence > self.last_moment {
+        ErrorKind::Timeout.with(if self.end_of_silence() > self.last_moment {
             format!("the reader asked for more time for over {:?}", self.limit * MAX_EXTENSION)
         } else {
             let whole_milliseconds = Duration::from_millis(self.silence.as_millis() as u64);

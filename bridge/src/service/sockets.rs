@@ -4,7 +4,8 @@ use std::io;
 use std::time::Duration;
 
 use tokio::net::{TcpStream, ToSocketAddrs};
-use tokio::time::timeout;
+
+use crate::deadline::in_time;
 
 /// Connects within `time`.
 pub(crate) async fn dial(address: impl ToSocketAddrs, time: Duration) -> io::Result<TcpStream> {
@@ -32,9 +33,10 @@ pub(crate) fn acknowledge_now(_socket: &TcpStream) {
 }
 
 /// Puts a deadline on a socket's work.
-pub(crate) async fn within<T>(
+pub(crate) fn within<T>(
     time: Duration,
     work: impl Future<Output = io::Result<T>>,
-) -> io::Result<T> {
-    timeout(time, work).await?
+) -> impl Future<Output = io::Result<T>> {
+    let work = Box::pin(work);
+    async move { in_time(time, work).await.unwrap_or_else(|| Err(io::ErrorKind::TimedOut.into())) }
 }

@@ -1,12 +1,16 @@
 //! The traits that a transport implements, and the values that pass through them.
 
 use std::sync::{Arc, Mutex};
+use std::time::Duration;
 
 use async_trait::async_trait;
 use secure_msg::{Endpoint, Protocol};
 
+use crate::deadline::in_time;
 use crate::system::lock;
 use crate::{ErrorKind, Result};
+
+pub(super) const TAKE_A_COMMAND: &str = "take a command";
 
 /// A connection to a reader: for each protocol, a command, a response and an event endpoint.
 ///
@@ -24,6 +28,18 @@ pub trait Transport: Send {
     /// Writes to the command endpoint: a whole frame, or a part that keeps to
     /// [`write_size`](Capabilities::write_size) or [`long_write_size`](Capabilities::long_write_size).
     async fn write(&mut self, protocol: Protocol, bytes: &[u8]) -> Result<()>;
+
+    /// As [`write`](Self::write), with a deadline. A transport that can tell that bytes are still moving
+    /// counts `limit` from the last of them.
+    #[doc(hidden)]
+    async fn write_within(
+        &mut self,
+        protocol: Protocol,
+        bytes: &[u8],
+        limit: Duration,
+    ) -> Result<()> {
+        within(limit, TAKE_A_COMMAND, self.write(protocol, bytes)).await
+    }
 
     /// The next bytes of any response or event endpoint. **It must be cancel safe.**
     async fn read(&mut self) -> Result<Fragment>;
@@ -48,6 +64,50 @@ pub trait Transport: Send {
 
     /// Lets go of the reader, where dropping the transport is not enough.
     async fn close(&mut self) {}
+}
+
+#[async_trait]
+impl Transport for Box<dyn Transport> {
+    fn capabilities(&self) -> Capabilities {
+        (**self).capabilities()
+    }
+
+    async fn open(&mut self, protocol: Protocol) -> Result<()> {
+        (**self).open(protocol).await
+    }
+
+    async fn write(&mut self, protocol: Protocol, bytes: &[u8]) -> Result<()> {
+        (**self).write(protocol, bytes).await
+    }
+
+    async fn write_within(
+        &mut self,
+        protocol: Protocol,
+        bytes: &[u8],
+        limit: Duration,
+    ) -> Result<()> {
+        (**self).write_within(protocol, bytes, limit).await
+    }
+
+    async fn read(&mut self) -> Result<Fragment> {
+        (**self).read().await
+    }
+
+    fn is_asleep(&self) -> bool {
+        (**self).is_asleep()
+    }
+
+    fn bytes_read_in_frame(&self) -> Option<u64> {
+        (**self).bytes_read_in_frame()
+    }
+
+    async fn reset(&mut self) -> bool {
+        (**self).reset().await
+    }
+
+    async fn close(&mut self) {
+        (**self).close().await
+    }
 }
 
 /// Makes a new transport for each session.
@@ -174,4 +234,15 @@ impl Connector for Once {
     async fn connect(&self) -> Result<Box<dyn Transport>> {
         lock(&self.0).take().ok_or_else(|| ErrorKind::Disconnected.with("the transport is used up"))
     }
+}
+
+/// Puts a deadline on `work`, for which the reader has to do as `verb` says.
+pub(super) async fn within<T>(
+    limit: Duration,
+    verb: impl std::fmt::Display,
+    work: impl Future<Output = Result<T>> + Unpin,
+) -> Result<T> {
+    in_time(limit, work).await.unwrap_or_else(|| {
+        Err(ErrorKind::Timeout.with(format!("the reader did not {verb} within {limit:?}")))
+    })
 }

@@ -14,7 +14,7 @@ use crate::{ErrorKind, Result};
 const BOOT_TIME: Duration = Duration::from_secs(3);
 
 /// Finds out which protocols the reader on `line` speaks, and returns the transport to it. `place` names
-/// the port and its speed in an error.
+/// the port and its speed in an error. The line is flushed after each frame.
 ///
 /// # Errors
 ///
@@ -25,7 +25,14 @@ pub async fn on_serial_line(
     place: &str,
     timeout: Duration,
 ) -> Result<Box<dyn Transport>> {
-    let mut stream = Stream::new(line, Medium::Serial);
+    find_reader(Stream::new(line, Medium::Serial), place, timeout).await
+}
+
+pub(super) async fn find_reader(
+    mut stream: Stream<impl AsyncRead + AsyncWrite + Unpin + Send + 'static>,
+    place: &str,
+    timeout: Duration,
+) -> Result<Box<dyn Transport>> {
     let limit = timeout.clamp(BOOT_TIME, LONGEST_WAIT);
     find_protocols(&mut stream, limit).await?;
     if !stream.capabilities.direct && !stream.capabilities.ccid {

@@ -13,6 +13,7 @@ use super::interface::{Capabilities, Connector, Fragment, Transport};
 use super::settings::TransportSettings;
 use super::stream::{Medium, Stream};
 use super::tcp::dial;
+use crate::deadline::second_chance;
 use crate::{Error, ErrorKind, Result, Retry};
 
 const DEFAULT_PORT: u16 = 3999;
@@ -86,6 +87,10 @@ struct NetTransport<L> {
     /// Whether nothing has come since the last keep-alive.
     awaits_sign_of_life: bool,
     has_command_out: bool,
+    /// The reader counts as silent no sooner than this.
+    not_before: Instant,
+    /// How far a frame had come when the reader was last about to count as silent.
+    read_at_alarm: Option<u64>,
 }
 
 impl<L> NetTransport<L> {
@@ -98,16 +103,18 @@ impl<L> NetTransport<L> {
             last_keep_alive: now,
             awaits_sign_of_life: false,
             has_command_out: false,
+            not_before: now,
+            read_at_alarm: None,
         }
     }
 
     fn next_alarm(&self) -> Instant {
-        self.last_keep_alive
-            + match (self.awaits_sign_of_life, self.has_command_out) {
-                (false, _) => KEEP_ALIVE,
-                (true, false) => self.timeout,
-                (true, true) => self.timeout * TIMEOUTS_WHILE_BUSY,
-            }
+        let wait = match (self.awaits_sign_of_life, self.has_command_out) {
+            (false, _) => KEEP_ALIVE,
+            (true, false) => self.timeout,
+            (true, true) => self.timeout * TIMEOUTS_WHILE_BUSY,
+        };
+        self.not_before.max(self.last_keep_alive + wait)
     }
 
     fn gone_silent(&self) -> Error {
@@ -120,6 +127,17 @@ impl<L> NetTransport<L> {
 }
 
 impl<L: AsyncRead + AsyncWrite + Unpin + Send> NetTransport<L> {
+    /// The keep-alive's time is up. Returns until when to wait on, if its answer may be behind a frame
+    /// that is still arriving, or if we were not there to hear it.
+    fn wait_on(&mut self) -> Result<Instant> {
+        let (now, read) = (Instant::now(), self.stream.bytes_read_in_frame());
+        if read.is_some() && read != self.read_at_alarm {
+            self.read_at_alarm = read;
+            return Ok(now + self.timeout);
+        }
+        second_chance(self.next_alarm(), now).ok_or_else(|| self.gone_silent())
+    }
+
     /// Our simulators that give no revision tell of slot changes only after a serial line's start request.
     async fn is_early_simulator(&mut self) -> Result<bool> {
         let ours: Vec<_> = "cardbridge".encode_utf16().flat_map(u16::to_le_bytes).collect();
@@ -158,6 +176,20 @@ impl<L: AsyncRead + AsyncWrite + Unpin + Send> Transport for NetTransport<L> {
         self.stream.write(protocol, bytes).await
     }
 
+    async fn write_within(
+        &mut self,
+        protocol: Protocol,
+        bytes: &[u8],
+        limit: Duration,
+    ) -> Result<()> {
+        self.has_command_out = true;
+        self.stream.write_within(protocol, bytes, limit).await
+    }
+
+    fn bytes_read_in_frame(&self) -> Option<u64> {
+        self.stream.bytes_read_in_frame()
+    }
+
     async fn read(&mut self) -> Result<Fragment> {
         loop {
             self.stream.flush().await?;
@@ -171,7 +203,7 @@ impl<L: AsyncRead + AsyncWrite + Unpin + Send> Transport for NetTransport<L> {
                     }
                     return Ok(frame);
                 }
-                Err(_) if self.awaits_sign_of_life => return Err(self.gone_silent()),
+                Err(_) if self.awaits_sign_of_life => self.not_before = self.wait_on()?,
                 Err(_) => {
                     self.stream.queue_request(Control::STATUS);
                     self.last_keep_alive = Instant::now();

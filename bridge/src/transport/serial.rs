@@ -6,8 +6,9 @@ use async_trait::async_trait;
 use tokio_serial::{ClearBuffer, SerialPort, SerialPortBuilderExt};
 
 use super::interface::{Connector, Transport};
-use super::line::on_serial_line;
+use super::line::find_reader;
 use super::settings::TransportSettings;
+use super::stream::{Medium, Stream};
 use crate::{ErrorKind, Result};
 
 pub(crate) struct Serial {
@@ -59,6 +60,9 @@ impl Connector for Serial {
             kind.with(format!("cannot open {}: {cause}; {cure}", self.path)).caused_by(cause)
         })?;
         let _ = line.clear(ClearBuffer::All);
-        on_serial_line(line, &format!("{} at {} baud", self.path, self.baud), self.timeout).await
+        let mut stream = Stream::new(line, Medium::Serial);
+        // The port holds nothing back, and its flush would block the thread until the last bit is out.
+        stream.needs_flush = false;
+        find_reader(stream, &format!("{} at {} baud", self.path, self.baud), self.timeout).await
     }
 }

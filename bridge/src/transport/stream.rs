@@ -3,8 +3,9 @@
 use std::collections::VecDeque;
 use std::future::poll_fn;
 use std::io;
-use std::pin::Pin;
+use std::pin::{Pin, pin};
 use std::task::{Context, Poll};
+use std::time::Duration;
 
 use async_trait::async_trait;
 use cardbridge_runtime::timeout;
@@ -14,8 +15,9 @@ use secure_msg::{Endpoint, Protocol};
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, ReadBuf};
 use zeroize::{Zeroizing, zeroize_bytes};
 
-use super::interface::{Capabilities, Fragment, Transport};
+use super::interface::{Capabilities, Fragment, TAKE_A_COMMAND, Transport, within};
 use super::telnet::TelnetWatch;
+use crate::system::LONGEST_WAIT;
 use crate::{Error, ErrorKind, Result};
 
 /// How many frames may come while a control request waits for its reply.
@@ -26,8 +28,12 @@ const FRAMING_LEN: usize = 3;
 /// More than the longest answers of 255 slots.
 const MAX_READ_WHILE_WRITING: u64 = 17 << 20;
 
+/// A reader that sends a little and takes nothing is given this many times a write's limit.
+const MAX_WRITE_LIMITS: u32 = 24;
+
 enum Moved {
     Written(usize),
+    Flushed,
     Read(usize),
 }
 
@@ -65,6 +71,8 @@ pub(super) struct Stream<L> {
     medium: Medium,
     framing: Framing,
     pub(super) capabilities: Capabilities,
+    /// Whether the line may hold back what is written until it is flushed.
+    pub(super) needs_flush: bool,
     /// Until then an error report can only be about bytes that were meant for Direct.
     is_ccid_started: bool,
     /// A request for a descriptor has no answer yet. Its refusal may come after we have given up.
@@ -91,6 +99,7 @@ impl<L: AsyncRead + AsyncWrite + Unpin + Send> Stream<L> {
                 may_not_seal_ccid: true,
                 ..Capabilities::default()
             },
+            needs_flush: true,
             is_ccid_started: false,
             awaits_descriptor: false,
             telnet: TelnetWatch::default(),
@@ -110,21 +119,26 @@ impl<L: AsyncRead + AsyncWrite + Unpin + Send> Stream<L> {
 
     /// Cancel safe.
     pub(super) async fn flush(&mut self) -> Result<()> {
+        self.flush_within(LONGEST_WAIT).await
+    }
+
+    /// Fails once no byte has moved either way for `silence`. Cancel safe.
+    async fn flush_within(&mut self, silence: Duration) -> Result<()> {
         let read_limit = self.bytes_read + MAX_READ_WHILE_WRITING;
-        while self.sent < self.to_send.len() {
+        while !self.to_send.is_empty() {
             let may_read = self.bytes_read < read_limit;
-            match poll_fn(|context| self.poll_write_or_read(context, may_read))
-                .await
-                .map_err(lost)?
-            {
+            let moved = poll_fn(|context| self.poll_write_or_read(context, may_read).map_err(lost));
+            match within(silence, TAKE_A_COMMAND, moved).await? {
                 Moved::Written(0) => return Err(lost(io::ErrorKind::WriteZero.into())),
                 Moved::Written(count) => self.sent += count,
                 Moved::Read(count) => self.handle_read(count)?,
+                Moved::Flushed => {
+                    zeroize_bytes(&mut self.to_send);
+                    self.to_send.clear();
+                    self.sent = 0;
+                }
             }
         }
-        zeroize_bytes(&mut self.to_send);
-        self.to_send.clear();
-        self.sent = 0;
         Ok(())
     }
 
@@ -135,9 +149,14 @@ impl<L: AsyncRead + AsyncWrite + Unpin + Send> Stream<L> {
         context: &mut Context<'_>,
         may_read: bool,
     ) -> Poll<io::Result<Moved>> {
-        let written = Pin::new(&mut self.line).poll_write(context, &self.to_send[self.sent..]);
+        let line = Pin::new(&mut self.line);
+        let written = match &self.to_send[self.sent..] {
+            [] if self.needs_flush => line.poll_flush(context).map_ok(|()| Moved::Flushed),
+            [] => Poll::Ready(Ok(Moved::Flushed)),
+            unsent => line.poll_write(context, unsent).map_ok(Moved::Written),
+        };
         if written.is_ready() || !may_read {
-            return written.map_ok(Moved::Written);
+            return written;
         }
         let mut buffer = ReadBuf::new(&mut self.received);
         let read = Pin::new(&mut self.line).poll_read(context, &mut buffer);
@@ -278,10 +297,20 @@ impl<L: AsyncRead + AsyncWrite + Unpin + Send> Transport for Stream<L> {
     }
 
     async fn write(&mut self, protocol: Protocol, bytes: &[u8]) -> Result<()> {
+        self.write_within(protocol, bytes, LONGEST_WAIT).await
+    }
+
+    async fn write_within(
+        &mut self,
+        protocol: Protocol,
+        bytes: &[u8],
+        limit: Duration,
+    ) -> Result<()> {
         // Growing with part of the frame in it would leave a copy behind.
         self.to_send.reserve(bytes.len() + FRAMING_LEN);
         self.framing.encode_frame(protocol, Endpoint::Command, bytes, &mut self.to_send);
-        self.flush().await
+        let longest = LONGEST_WAIT.min(limit * MAX_WRITE_LIMITS);
+        within(longest, TAKE_A_COMMAND, pin!(self.flush_within(limit))).await
     }
 
     fn bytes_read_in_frame(&self) -> Option<u64> {

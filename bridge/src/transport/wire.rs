@@ -6,7 +6,7 @@ use cardbridge_runtime::timeout;
 use secure_msg::{Endpoint, Protocol, Reassembler};
 use zeroize::zeroize_bytes;
 
-use super::interface::{Capabilities, Connector, Fragment, Transport};
+use super::interface::{Capabilities, Connector, Fragment, Transport, within};
 use super::settings::TransportSettings;
 use crate::{Error, ErrorKind, Result};
 
@@ -92,8 +92,11 @@ impl Wire {
         size: usize,
     ) -> Result<()> {
         for part in frame.chunks(size.max(1)) {
-            let write = self.transport.write(protocol, part);
-            within(self.timeout, "take a command", write).await.map_err(as_fatal)?;
+            self.transport
+                .as_mut()
+                .write_within(protocol, part, self.timeout)
+                .await
+                .map_err(as_fatal)?;
         }
         Ok(())
     }
@@ -112,7 +115,7 @@ impl Wire {
                     return Ok(Fragment::new(*protocol, *endpoint, frame));
                 }
             }
-            let mut fragment = self.transport.read().await.map_err(as_fatal)?;
+            let mut fragment = self.transport.as_mut().read().await.map_err(as_fatal)?;
             let is_its_inbox = |inbox: &&mut Inbox| {
                 inbox.protocol == fragment.protocol && inbox.endpoint == fragment.endpoint
             };
@@ -144,16 +147,6 @@ impl Wire {
     pub(crate) async fn close(mut self) {
         let _ = timeout(CLOSE_TIME, self.transport.close()).await;
     }
-}
-
-pub(super) async fn within<T>(
-    limit: Duration,
-    verb: impl std::fmt::Display,
-    work: impl Future<Output = Result<T>>,
-) -> Result<T> {
-    timeout(limit, work).await.unwrap_or_else(|_| {
-        Err(ErrorKind::Timeout.with(format!("the reader did not {verb} within {limit:?}")))
-    })
 }
 
 /// Whatever a transport calls its failure, part of a frame may be lost with it.

@@ -19,9 +19,9 @@ use super::scan;
 use crate::Result;
 use crate::system::lock;
 use crate::transport::gatt::{Gatt, GattTransport, Notifier};
+use crate::transport::interface::within;
 use crate::transport::interface::{Connector, Transport};
 use crate::transport::settings::TransportSettings;
-use crate::transport::wire::within;
 
 const CONNECT_TIME: Duration = Duration::from_secs(15);
 const DISCOVERY_TIME: Duration = Duration::from_secs(15);
@@ -88,10 +88,10 @@ impl BlePeripheral {
                 if was_connected { Ok(()) } else { connected }
             }
         };
-        within(CONNECT_TIME, "accept a connection", off_thread(connect)).await?;
+        within(CONNECT_TIME, "accept a connection", Box::pin(off_thread(connect))).await?;
         let mut events = adapter.events().await.map_err(failed)?;
         let discover = async { peripheral.discover_services().await.map_err(failed) };
-        within(DISCOVERY_TIME, "list its services", discover).await?;
+        within(DISCOVERY_TIME, "list its services", Box::pin(discover)).await?;
 
         // btleplug drops what is not taken at once on some systems, so this task does nothing else.
         let mut values = peripheral.notifications().await.map_err(failed)?;

@@ -28,8 +28,8 @@ pub(super) async fn off_thread<T: Send + 'static>(
 #[tokio::test(start_paused = true)]
 async fn a_connect_that_blocks_its_thread_still_meets_its_deadline() {
     let (_never, blocked) = std::sync::mpsc::channel::<()>();
-    let connect = off_thread(async move { Ok(blocked.recv()) });
+    let connect = Box::pin(off_thread(async move { Ok(blocked.recv()) }));
     let limit = std::time::Duration::from_secs(15);
-    let outcome = crate::transport::wire::within(limit, "accept a connection", connect).await;
+    let outcome = crate::transport::interface::within(limit, "accept a connection", connect).await;
     assert_eq!(outcome.unwrap_err().kind(), ErrorKind::Timeout);
 }
