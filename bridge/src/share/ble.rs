@@ -109,7 +109,10 @@ async fn converse(host: &mut Host, peripheral: &mut Peripheral, first: &[u8]) ->
             biased;
             stepped = host.step() => stepped?,
             happening = peripheral.next(), if may_read => match happening {
-                Happening::Written(_, value) => partial.handle_fragment(&value),
+                Happening::Written(_, value) => {
+                    host.note_bytes(value.len());
+                    partial.handle_fragment(&value);
+                }
                 Happening::HostLeft => return Ok(()),
                 Happening::Subscribed => {}
             },

@@ -14,6 +14,7 @@ use super::handle::{AUTHENTICATION_TIME, Shared};
 use super::host_keys::{AnyKeyAuthenticator, HostKeys, Proofs};
 use super::host_view::{Attempt, HostView};
 use super::options::HostReport;
+use super::silence::Silence;
 use super::tickets::IssuedTicket;
 use super::work::{Outcome, Worker};
 use crate::service::admission::{Dismissal, Newcomer};
@@ -48,11 +49,7 @@ pub(super) struct Host {
 
 enum Standing {
     Unauthenticated(Newcomer),
-    /// `frames` is how many its chains had taken at `since`. Only those show that it is still there.
-    Authenticated {
-        frames: u64,
-        since: Instant,
-    },
+    Authenticated(Silence),
 }
 
 impl Host {
@@ -91,11 +88,18 @@ impl Host {
     }
 
     pub(super) fn is_authenticated(&self) -> bool {
-        matches!(self.standing, Standing::Authenticated { .. })
+        matches!(self.standing, Standing::Authenticated(_))
     }
 
     pub(super) fn may_send(&self) -> bool {
         self.held_until.is_none()
+    }
+
+    /// Call it for all bytes that come, before they are looked at.
+    pub(super) fn note_bytes(&mut self, count: usize) {
+        if let Standing::Authenticated(silence) = &mut self.standing {
+            silence.handle_bytes(count);
+        }
     }
 
     /// Call it before each command, so that the host hears of a card that has moved first.
@@ -125,9 +129,13 @@ impl Host {
         let has_session = PROTOCOLS.into_iter().any(|via| self.link.access(via).is_some());
         if has_session != self.is_authenticated() {
             self.standing = match has_session {
-                true => Standing::Authenticated { frames: 0, since: Instant::now() },
+                true => Standing::Authenticated(Silence::default()),
                 false => Standing::Unauthenticated(admission.admit(self.origin)),
             };
+        }
+        if let Standing::Authenticated(silence) = &mut self.standing {
+            let frames = PROTOCOLS.map(|via| self.link.authenticator(via).sound.commands());
+            silence.handle_frames(frames.into_iter().sum());
         }
         for attempt in self.view.attempts.drain(..) {
             match attempt {
@@ -155,7 +163,7 @@ impl Host {
         let dismissed = async {
             match &self.standing {
                 Standing::Unauthenticated(newcomer) => newcomer.dismissed().await,
-                Standing::Authenticated { .. } => pending().await,
+                Standing::Authenticated(_) => pending().await,
             }
         };
         tokio::select! {
@@ -180,6 +188,10 @@ impl Host {
         match outcome {
             Outcome::Card(slot, answer) => {
                 let answer = self.view.finish_card(slot, answer);
+                if let (Standing::Authenticated(silence), Ok(data)) = (&mut self.standing, &answer)
+                {
+                    silence.handle_answer(slot, data.len(), Instant::now());
+                }
                 self.link.finish_card(&mut self.view, slot, answer);
             }
             Outcome::Facts(slot, facts) => {
@@ -199,17 +211,14 @@ impl Host {
     }
 
     fn check_silence(&mut self) -> Result<()> {
-        let Standing::Authenticated { frames, since } = &mut self.standing else { return Ok(()) };
-        let now =
-            PROTOCOLS.into_iter().map(|via| self.link.authenticator(via).sound.commands()).sum();
+        let Standing::Authenticated(silence) = &mut self.standing else { return Ok(()) };
         // Over CCID a host has nothing to say while its card works.
-        let is_waiting = self.view.work.has_any_for(Protocol::Ccid);
-        if *frames != now || is_waiting {
-            *frames = now;
-            *since = Instant::now();
+        if self.view.work.has_any_for(Protocol::Ccid) {
+            silence.excuse();
         }
+        silence.handle_tick(TICK, Instant::now());
         let limit = self.shared.options.silence;
-        if since.elapsed() < limit {
+        if !silence.has_lasted(limit) {
             return Ok(());
         }
         Err(ErrorKind::Timeout.with(format!("it has been silent for {limit:?}")))

@@ -29,6 +29,7 @@ mod host_view;
 mod options;
 mod policy;
 mod seat;
+mod silence;
 mod tcp;
 mod tenancy;
 mod tickets;

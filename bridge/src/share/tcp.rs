@@ -100,7 +100,10 @@ async fn converse(host: &mut Host, stream: impl AsyncRead + AsyncWrite) -> Resul
             stepped = host.step() => stepped?,
             count = input.read(&mut received), if may_read => match count.map_err(broken)? {
                 0 => return Ok(()),
-                count => line.handle_bytes(&received[..count]),
+                count => {
+                    host.note_bytes(count);
+                    line.handle_bytes(&received[..count]);
+                }
             },
         }
         loop {
