@@ -84,19 +84,48 @@ impl Share {
     }
 }
 
+/// The way to a host, and what is yet to take it.
+struct Output<W> {
+    stream: W,
+    unsent: VecDeque<u8>,
+    is_flushed: bool,
+}
+
+impl<W: AsyncWrite + Unpin> Output<W> {
+    fn has_work(&self) -> bool {
+        !self.unsent.is_empty() || !self.is_flushed
+    }
+
+    /// A stream such as TLS holds bytes back until it is flushed. Cancel safe.
+    async fn send_some(&mut self) -> io::Result<()> {
+        if self.unsent.is_empty() {
+            self.stream.flush().await?;
+            self.is_flushed = true;
+            return Ok(());
+        }
+        let count = self.stream.write(self.unsent.as_slices().0).await?;
+        if count == 0 {
+            return Err(io::ErrorKind::WriteZero.into());
+        }
+        self.unsent.drain(..count);
+        self.is_flushed = false;
+        Ok(())
+    }
+}
+
 async fn converse(host: &mut Host, stream: impl AsyncRead + AsyncWrite) -> Result<()> {
     let broken = |cause: io::Error| ErrorKind::Disconnected.because("the connection broke", cause);
-    let (mut input, mut output) = tokio::io::split(stream);
+    let (mut input, stream) = tokio::io::split(stream);
+    let mut output = Output { stream, unsent: VecDeque::new(), is_flushed: true };
     let mut line = Line::new(UNAUTHENTICATED_PACKET);
     let mut received = vec![0; READ_SIZE];
-    let mut unsent = VecDeque::new();
     let mut encoded = Vec::new();
     loop {
         let may_be_unsent = if host.is_authenticated() { HIGH_WATER } else { 0 };
-        let may_read = host.may_send() && unsent.len() <= may_be_unsent;
+        let may_read = host.may_send() && output.unsent.len() <= may_be_unsent;
         tokio::select! {
             biased;
-            count = output.write(unsent.as_slices().0), if !unsent.is_empty() => drop(unsent.drain(..count.map_err(broken)?)),
+            sent = output.send_some(), if output.has_work() => sent.map_err(broken)?,
             stepped = host.step() => stepped?,
             count = input.read(&mut received), if may_read => match count.map_err(broken)? {
                 0 => return Ok(()),
@@ -109,7 +138,7 @@ async fn converse(host: &mut Host, stream: impl AsyncRead + AsyncWrite) -> Resul
         loop {
             for (via, endpoint, frame) in host.view.frames.drain(..) {
                 encode_frame(via, endpoint, &frame, &mut encoded);
-                unsent.extend(&encoded);
+                output.unsent.extend(&encoded);
                 encoded.clear();
             }
             if !host.may_send() || !line.is_in_packet() {
@@ -122,13 +151,13 @@ async fn converse(host: &mut Host, stream: impl AsyncRead + AsyncWrite) -> Resul
                 UNAUTHENTICATED_PACKET
             });
             match line.step(&mut host.link, &mut host.view) {
-                Some(bytes) => unsent.extend(bytes),
+                Some(bytes) => output.unsent.extend(bytes),
                 None if host.view.frames.is_empty() => break,
                 None => {}
             }
             host.review();
         }
-        if unsent.len() > MAX_UNSENT {
+        if output.unsent.len() > MAX_UNSENT {
             return Err(ErrorKind::TooLong.with("it does not read what it is sent"));
         }
     }
