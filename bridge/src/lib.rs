@@ -56,6 +56,8 @@ mod card;
 #[cfg(feature = "conform")]
 pub mod conform;
 mod deadline;
+#[cfg(not(target_family = "wasm"))]
+mod dial;
 mod error;
 mod link;
 #[cfg(not(target_family = "wasm"))]

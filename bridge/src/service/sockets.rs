@@ -9,7 +9,7 @@ use crate::deadline::in_time;
 
 /// Connects within `time`.
 pub(crate) async fn dial(address: impl ToSocketAddrs, time: Duration) -> io::Result<TcpStream> {
-    let socket = within(time, TcpStream::connect(address)).await?;
+    let socket = within(time, crate::dial::dial(address)).await?;
     tune(&socket);
     Ok(socket)
 }

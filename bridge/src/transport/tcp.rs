@@ -32,11 +32,9 @@ impl Connector for Tcp {
 }
 
 pub(super) async fn dial(address: &str) -> Result<TcpStream> {
-    let socket = TcpStream::connect(address).await.map_err(|cause| {
+    crate::dial::dial(address).await.map_err(|cause| {
         ErrorKind::NotFound
             .with(format!("no reader at {address}: {cause}; check that it listens there"))
             .caused_by(cause)
-    })?;
-    let _ = socket.set_nodelay(true);
-    Ok(socket)
+    })
 }
