@@ -11,7 +11,7 @@ use crate::error::Cause;
 use crate::{Error, ErrorKind, Retry};
 
 /// How often a link that is meant to last tries its first session.
-pub(crate) const FIRST_SESSION_TRIES: u32 = 4;
+const FIRST_SESSION_TRIES: u32 = 4;
 /// A damaged step of an authentication looks like a wrong key, so one refusal proves nothing. But a
 /// reader may count wrong keys and lock itself, so no more than this many are sent until one works.
 const MAX_UNPROVEN_KEYS: u32 = 3;
@@ -28,6 +28,9 @@ pub(crate) struct Retries {
     failures: u32,
     card_refusals_in_a_row: u32,
     key: KeyRecord,
+    slotless: Option<SlotlessSessions>,
+    /// A failure after this is the last.
+    deadline: Option<Instant>,
 }
 
 /// What is being tried.
@@ -49,6 +52,12 @@ pub(crate) enum Goal {
     Taking,
     /// Putting a card into service.
     Card,
+    /// Getting a card that another host has, for a program that waits.
+    #[cfg_attr(not(all(unix, feature = "driver")), allow(dead_code))]
+    HeldCard,
+    /// Finding a moment between a card's sessions, for a new certificate. The pause is spent in that
+    /// card's queue. It grows, so that it comes to outlast a session of any usual length.
+    Renewal,
     /// Offering a card to vpcd.
     Peer,
     /// Advertising again, after BlueZ has lost our peripheral.
@@ -104,10 +113,30 @@ struct KeyRecord {
     unanswered: u32,
 }
 
+/// The sessions in a row that have had no slots, for the same kind of cause.
+struct SlotlessSessions {
+    kind: ErrorKind,
+    count: u32,
+}
+
 impl Retries {
     pub(crate) fn new(goal: Goal) -> Self {
         let key = KeyRecord { has_worked: goal == Goal::NextSession, ..KeyRecord::default() };
-        Self { goal, next_pause: goal.first_pause(), failures: 0, card_refusals_in_a_row: 0, key }
+        Self {
+            goal,
+            next_pause: goal.first_pause(),
+            failures: 0,
+            card_refusals_in_a_row: 0,
+            key,
+            slotless: None,
+            deadline: None,
+        }
+    }
+
+    /// Gives up at the first failure after `deadline`, if not before.
+    #[cfg_attr(not(all(unix, feature = "driver")), allow(dead_code))]
+    pub(crate) fn until(self, deadline: Instant) -> Self {
+        Self { deadline: Some(deadline), ..self }
     }
 
     pub(crate) fn failures(&self) -> u32 {
@@ -121,6 +150,30 @@ impl Retries {
             KeyOutcome::Unanswered => self.key.unanswered += 1,
             KeyOutcome::Proved => self.key = KeyRecord { has_worked: true, ..KeyRecord::default() },
         }
+    }
+
+    /// Counts a session that has no slots because of `error`, and says whether that is so for good.
+    ///
+    /// A link that starts without slots never gets any. So where one false answer could be the cause,
+    /// several sessions in a row must agree on it.
+    pub(crate) fn believes_lack_of_slots(&mut self, error: &Error) -> bool {
+        let kind = error.kind();
+        let earlier = self.slotless.take().filter(|sessions| sessions.kind == kind);
+        let count = earlier.map_or(1, |sessions| sessions.count + 1);
+        self.slotless = Some(SlotlessSessions { kind, count });
+        let may_pass = error.retry() == Retry::MayHelp;
+        let may_be_false =
+            (may_pass && kind != ErrorKind::Busy) || error.has_cause(Cause::NoClassCc);
+        match self.goal {
+            Goal::OnlySession => true,
+            Goal::AwaitedSession if may_pass => false,
+            _ => !may_be_false || count >= FIRST_SESSION_TRIES,
+        }
+    }
+
+    /// A try has come to no session at all, which says nothing of the slots.
+    pub(crate) fn handle_no_session(&mut self) {
+        self.slotless = None;
     }
 
     /// What one card has refused is not held against the next.
@@ -138,13 +191,18 @@ impl Retries {
         } else {
             self.card_refusals_in_a_row = 0;
         }
-        if self.is_final(failure) {
+        if self.is_final(failure) || self.deadline.is_some_and(|deadline| now >= deadline) {
             return Decision::GiveUp;
         }
-        if failure == Failure::Claimed {
+        if failure == Failure::Claimed && self.deadline.is_none() {
             return Decision::AwaitRelease;
         }
         Decision::TryAt(now + self.take_pause())
+    }
+
+    /// How long the pause after the next failure will be.
+    pub(crate) fn next_pause(&self) -> Duration {
+        self.next_pause
     }
 
     /// For a goal that is never given up: when to try again.
@@ -162,7 +220,8 @@ impl Retries {
     fn is_final(&self, failure: Failure) -> bool {
         use Failure::{CardRefusal, Harmful, KeyRefused, Lasting, Noise};
         match (self.goal, failure) {
-            (Goal::Chore | Goal::Peer | Goal::Radio | Goal::Accept, _) => false,
+            (Goal::Chore | Goal::Renewal | Goal::Peer | Goal::Radio | Goal::Accept, _) => false,
+            (Goal::HeldCard, _) => !matches!(failure, Failure::OutOfReach | Failure::Claimed),
             (Goal::SlotCommand, _) => self.failures >= SLOT_COMMAND_TRIES,
             (Goal::Taking, Noise) => self.failures >= FIRST_SESSION_TRIES,
             (Goal::Taking, _) => failure != Failure::OutOfReach,
@@ -189,7 +248,7 @@ impl Goal {
         Duration::from_millis(match self {
             Self::Card | Self::Accept => 10,
             Self::SlotCommand => 20,
-            Self::Peer => 250,
+            Self::HeldCard | Self::Renewal | Self::Peer => 250,
             Self::Radio => 5000,
             _ => 50,
         })
@@ -199,7 +258,9 @@ impl Goal {
         Duration::from_millis(match self {
             Self::SlotCommand => 20,
             Self::Accept => 100,
+            Self::HeldCard => 250,
             Self::Peer => 500,
+            Self::Renewal => 30_000,
             Self::Card => 2000,
             Self::Chore | Self::Radio => 5000,
             _ => 1000,
@@ -257,6 +318,8 @@ mod tests {
         (Goal::Card, "RRNRRR", "10 20 40 80 160 stop"),
         (Goal::Card, "CNC", "release 10 release"),
         (Goal::Peer, "OORRR", "250 500 500 500 500"),
+        (Goal::HeldCard, "OOON", "250 250 250 stop"),
+        (Goal::Renewal, "OOOOOOOOO", "250 500 1000 2000 4000 8000 16000 30000 30000"),
     ];
 
     fn decide(retries: &mut Retries, letter: char) -> String {
@@ -288,6 +351,35 @@ mod tests {
             let decisions: Vec<_> =
                 failures.chars().map(|letter| decide(&mut retries, letter)).collect();
             assert_eq!(decisions.join(" "), expected, "{goal:?} after {failures}");
+        }
+    }
+
+    #[test]
+    fn a_caller_with_a_deadline_waits_for_no_release_and_stops_after_it() {
+        let (now, second) = (Instant::now(), Duration::from_secs(1));
+        let mut retries = Retries::new(Goal::HeldCard).until(now + second);
+        assert_eq!(
+            retries.handle_failure(Failure::Claimed, now),
+            Decision::TryAt(now + second / 4)
+        );
+        assert_eq!(retries.handle_failure(Failure::OutOfReach, now + second), Decision::GiveUp);
+    }
+
+    #[test]
+    fn a_lack_of_slots_is_believed_once_enough_sessions_agree() {
+        let may_be_false = ErrorKind::Card.with("").with_retry(Retry::MayHelp);
+        let lasting = ErrorKind::Unsupported.with("").with_retry(Retry::Useless);
+        let table = [
+            (Goal::OnlySession, &may_be_false, Some(1)),
+            (Goal::FirstSession, &may_be_false, Some(4)),
+            (Goal::FirstSession, &lasting, Some(1)),
+            (Goal::AwaitedSession, &may_be_false, None),
+            (Goal::AwaitedSession, &lasting.clone().with_cause(Cause::NoClassCc), Some(4)),
+        ];
+        for (goal, error, expected) in table {
+            let mut retries = Retries::new(goal);
+            let sessions = (1..10).find(|_| retries.believes_lack_of_slots(error));
+            assert_eq!(sessions, expected, "{goal:?} {error:?}");
         }
     }
 

@@ -10,10 +10,9 @@ use super::power::AfterPowerOff;
 use super::publisher::Publisher;
 use super::settings::LinkSettings;
 use super::setup::{Opened, Setup};
-use crate::error::Cause;
-use crate::retry::{Decision, FIRST_SESSION_TRIES, Failure, Goal, KeyOutcome, Retries};
+use crate::retry::{Decision, Failure, Goal, KeyOutcome, Retries};
 use crate::transport::interface::Connector;
-use crate::{Error, ErrorKind, Result, Retry};
+use crate::{Error, ErrorKind, Result};
 
 /// How long a link that has ended may take to come back and power its cards off.
 const CLEAN_UP_TIME: Duration = Duration::from_secs(3);
@@ -27,13 +26,11 @@ pub(super) struct Opener {
 
 impl Opener {
     pub(super) async fn first(&self) -> Result<Connection> {
-        let goal = self.settings.first_goal();
-        let mut tries = Tries::new(goal, &self.settings);
-        let mut lack = LackOfSlots::default();
+        let mut tries = Tries::new(self.settings.first_goal(), &self.settings);
         loop {
             let error = match self.open(&mut tries).await {
                 Ok(opened) => match opened.info.slots.clone() {
-                    Err(error) if !lack.is_believed(&error, goal) => {
+                    Err(error) if !tries.retries.believes_lack_of_slots(&error) => {
                         opened.connection.close().await;
                         tries.pause_after(Failure::Noise, error).await?;
                         continue;
@@ -42,7 +39,7 @@ impl Opener {
                 },
                 Err(error) => error,
             };
-            lack = LackOfSlots::default();
+            tries.retries.handle_no_session();
             tries.pause_after(Failure::of(&error), error).await?;
         }
     }
@@ -167,31 +164,5 @@ impl<'a> Tries<'a> {
             tracing::warn!("{doing}: {error}");
         }
         self.last_logged = Some(error.kind());
-    }
-}
-
-/// A link that starts without slots never gets any. So where one false answer could be the cause,
-/// several sessions in a row must agree on it.
-#[derive(Default)]
-struct LackOfSlots {
-    kind: Option<ErrorKind>,
-    sessions_in_a_row: u32,
-}
-
-impl LackOfSlots {
-    /// Counts a session that has no slots because of `error`.
-    fn is_believed(&mut self, error: &Error, goal: Goal) -> bool {
-        if self.kind != Some(error.kind()) {
-            *self = Self { kind: Some(error.kind()), sessions_in_a_row: 0 };
-        }
-        self.sessions_in_a_row += 1;
-        let may_pass = error.retry() == Retry::MayHelp;
-        let may_be_false =
-            (may_pass && error.kind() != ErrorKind::Busy) || error.has_cause(Cause::NoClassCc);
-        match goal {
-            Goal::OnlySession => true,
-            Goal::AwaitedSession if may_pass => false,
-            _ => !may_be_false || self.sessions_in_a_row >= FIRST_SESSION_TRIES,
-        }
     }
 }

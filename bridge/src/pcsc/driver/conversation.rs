@@ -8,12 +8,13 @@ use cardbridge_driver_socket::{Decoder, Header, reply, request};
 use secure_msg::Wiped;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::{UnixListener, UnixStream};
-use tokio::time::{Instant, sleep, timeout};
+use tokio::time::{Instant, sleep, sleep_until, timeout};
 
 use super::Service;
 use super::offered::{OfferedSlot, WATCH_TIME};
 use crate::card::slot::Card;
 use crate::link::request::PowerMode;
+use crate::retry::{Decision, Failure, Goal, Retries};
 use crate::service::follower::Follower;
 use crate::service::listener::Connection;
 use crate::{Error, ErrorKind, Result};
@@ -26,7 +27,6 @@ const RESET_TIME: Duration = Duration::from_millis(500);
 /// How long a program waits for a card that another host has. That host's pcscd keeps it for 5 s after
 /// its last program has left.
 const WAITING_TIME: Duration = Duration::from_secs(7);
-const ASKING_INTERVAL: Duration = Duration::from_millis(250);
 
 /// What one connection has of its slot's card.
 enum Hold {
@@ -183,14 +183,16 @@ impl Hold {
 }
 
 async fn ask_for_card(follower: &Follower, promised_atr: &[u8]) -> Result<Card> {
-    let deadline = Instant::now() + WAITING_TIME;
+    let mut retries = Retries::new(Goal::HeldCard).until(Instant::now() + WAITING_TIME);
     loop {
-        match follower.power_on(PowerMode::Reset).await {
+        let busy = match follower.power_on(PowerMode::Reset).await {
             Ok(card) if card.atr() != promised_atr => return Err(removed()),
-            Err(error) if error.kind() == ErrorKind::Busy && Instant::now() < deadline => {
-                sleep(ASKING_INTERVAL).await;
-            }
+            Err(error) if error.kind() == ErrorKind::Busy => error,
             outcome => return outcome,
+        };
+        match retries.handle_failure(Failure::of(&busy), Instant::now()) {
+            Decision::TryAt(time) => sleep_until(time).await,
+            Decision::AwaitRelease | Decision::GiveUp => return Err(busy),
         }
     }
 }

@@ -2,20 +2,15 @@
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::sync::{Arc, Mutex};
-use std::time::Duration;
 
-use cardbridge_runtime::timeout;
+use cardbridge_runtime::{Instant, timeout_at};
 use tokio::sync::{mpsc, oneshot};
 
 use super::named::{SlotId, label};
 use crate::relay::renewal::Renewal;
+use crate::retry::{Goal, Retries};
 use crate::system::lock;
 use crate::{Error, ErrorKind, Remedy, Result};
-
-/// How long a renewal waits for one card's session before it tries the next card. The wait grows, so that
-/// it comes to outlast a session of any usual length.
-const FIRST_PATIENCE: Duration = Duration::from_millis(250);
-const MAX_PATIENCE: Duration = Duration::from_secs(30);
 
 /// A slot keeps its entry while its card is out, so that a renewal cannot miss that card in silence.
 #[derive(Default)]
@@ -50,14 +45,14 @@ enum Outcome {
 }
 
 impl CertifiedCard {
-    async fn order(&self, renewal: &Arc<Renewal>, patience: Duration) -> Outcome {
+    async fn order(&self, renewal: &Arc<Renewal>, deadline: Instant) -> Outcome {
         let (start, mut started) = oneshot::channel();
         let (outcome, told) = oneshot::channel();
         let wait_for_start = async {
             let _ = self.orders.send(Order { renewal: renewal.clone(), start, outcome }).await;
             let _ = (&mut started).await;
         };
-        if timeout(patience, wait_for_start).await.is_err() {
+        if timeout_at(deadline, wait_for_start).await.is_err() {
             started.close();
             if started.try_recv().is_err() {
                 return Outcome::Busy;
@@ -105,9 +100,9 @@ impl CertifiedCards {
         }
         let renewal = Arc::new(renewal);
         let mut missed = Vec::new();
-        let mut patience = FIRST_PATIENCE;
+        let mut retries = Retries::new(Goal::Renewal);
         while let Some((slot, card)) = left.pop_front() {
-            match card.order(&renewal, patience).await {
+            match card.order(&renewal, Instant::now() + retries.next_pause()).await {
                 Outcome::Loaded => loaded(&card.name, slot),
                 Outcome::Refused(error) => return Err(error.context(label(slot))),
                 Outcome::Missed => missed.push(label(slot)),
@@ -117,7 +112,7 @@ impl CertifiedCards {
                         label(slot)
                     );
                     left.push_back((slot, card));
-                    patience = (patience * 2).min(MAX_PATIENCE);
+                    retries.postpone(Instant::now());
                 }
             }
         }
