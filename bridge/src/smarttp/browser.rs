@@ -11,7 +11,7 @@ use tokio::sync::oneshot;
 use super::filter::RequestFilter;
 use super::options::{MAX_SERVERS, SmartTpOptions};
 use super::refusal::{Refusal, Trouble};
-use super::socket::Socket;
+use super::socket::{Filled, Socket};
 use crate::service::admission::{Admission, Dismissal};
 use crate::service::listener::{BASE_RESERVE, Connection, Listener};
 use crate::service::origin::Origin;
@@ -88,9 +88,9 @@ impl Browsers {
         let request = socket.filter.as_ref().map_or("", |filter| &filter.request);
         let browser = Browser { name: format!("browser {peer} \"{request}\""), socket };
         match greeting {
-            Ok(Ok(true)) => self.queue(browser, origin).await,
-            Ok(Err(refusal)) => self.see_off(origin, browser.refuse(refusal)).await,
-            Ok(Ok(false)) | Err(Dismissal::TooSlow) => {
+            Ok(Filled::Data) => self.queue(browser, origin).await,
+            Ok(Filled::Refused(refusal)) => self.see_off(origin, browser.refuse(refusal)).await,
+            Ok(Filled::Ended) | Err(Dismissal::TooSlow) => {
                 self.see_off(origin, browser.socket.close(&[])).await
             }
             Err(Dismissal::Displaced) => {}

@@ -39,6 +39,14 @@ pub(super) enum Instruction {
     Abort(Refusal),
 }
 
+/// What has come of waiting for a peer's bytes.
+pub(super) enum Filled {
+    /// There is something for the card.
+    Data,
+    Ended,
+    Refused(Refusal),
+}
+
 /// What a socket's task tells.
 pub(super) enum Outcome {
     Done,
@@ -46,7 +54,7 @@ pub(super) enum Outcome {
     Ended(Result<(), String>),
 }
 
-/// An outcome, with its session and that session's serial number: a card may use a reference again.
+/// News, with its session and that session's serial number: a card may use a reference again.
 pub(super) type Report = (SessionId, u64, Outcome);
 
 /// The two channels between a socket's task and the sessions.
@@ -135,13 +143,17 @@ impl Socket {
         Self { stream, filter, unread: WipedQueue::default(), interim: &[], has_written: false }
     }
 
-    /// Waits until there is something for the card. It returns false at the end. Cancel safe.
-    pub(super) async fn fill(&mut self) -> Result<bool, Refusal> {
+    /// Waits until there is something for the card, or until there will be no more. Cancel safe.
+    pub(super) async fn fill(&mut self) -> Filled {
+        self.try_fill().await.unwrap_or_else(Filled::Refused)
+    }
+
+    async fn try_fill(&mut self) -> Result<Filled, Refusal> {
         while self.unread.is_empty() {
             let mut buffer = Wiped::from(vec![0; 16 * MAX_DATA]);
             let count = self.stream.read(&mut buffer).await.map_err(broken)?;
             match &mut self.filter {
-                _ if count == 0 => return Ok(false),
+                _ if count == 0 => return Ok(Filled::Ended),
                 Some(filter) => filter.pass(&buffer[..count], &mut self.unread)?,
                 None => self.unread.push(&buffer[..count]),
             }
@@ -150,19 +162,21 @@ impl Socket {
             self.interim = CONTINUE;
         }
         self.stream.write_all_buf(&mut self.interim).await.map_err(broken)?;
-        Ok(true)
+        Ok(Filled::Data)
     }
 
     /// The data of one PDU. Cancel safe.
     async fn read_within(&mut self, time: Duration) -> Result<Option<Wiped>, Refusal> {
         // A browser that has sent a whole request has nothing more to say.
         let owes_bytes = self.filter.as_ref().is_none_or(RequestFilter::is_in_request);
-        let has_more = match owes_bytes {
+        let filled = match owes_bytes {
             true => timeout(time, self.fill()).await.map_err(|_| bad_gateway(silent_for(time)))?,
             false => self.fill().await,
         };
-        if !has_more? {
-            return Ok(None);
+        match filled {
+            Filled::Data => {}
+            Filled::Ended => return Ok(None),
+            Filled::Refused(refusal) => return Err(refusal),
         }
         let len = self.unread.len().min(MAX_DATA);
         let data = Wiped::from(self.unread[..len].to_vec());

@@ -99,7 +99,10 @@ impl ContactFault {
                 });
             }
         }
-        first.inspect(|mishap| tracing::debug!("a fault strikes the {occasion:?}: {mishap:?}"))
+        if let Some(mishap) = first {
+            tracing::debug!("a fault strikes the {occasion:?}: {mishap:?}");
+        }
+        first
     }
 }
 

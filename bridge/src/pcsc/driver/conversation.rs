@@ -155,8 +155,13 @@ impl Hold {
                 Ok(card.atr().to_vec())
             }
             Err(busy) if busy.kind() == ErrorKind::Busy => {
-                let atr = offered.slot.facts().await.ok().and_then(|facts| facts.atr);
-                atr.ok_or(busy).inspect(|atr| *self = Self::Promised(follower, atr.clone()))
+                match offered.slot.facts().await.ok().and_then(|facts| facts.atr) {
+                    Some(atr) => {
+                        *self = Self::Promised(follower, atr.clone());
+                        Ok(atr)
+                    }
+                    None => Err(busy),
+                }
             }
             Err(error) => Err(error),
         };
