@@ -15,7 +15,7 @@ use tokio::sync::{broadcast, mpsc, oneshot, watch};
 use crate::cards::{Reply, RunningSlot, Work, after};
 use crate::diagnosis::Damage;
 use crate::faults::Target;
-use crate::firmware::{Firmware, Output, PROTOCOLS, Worker};
+use crate::firmware::{Actor, Firmware, Output, PROTOCOLS};
 use crate::line::{Cut, Line};
 use crate::model::SlotKind;
 use crate::profile::Profile;
@@ -76,7 +76,7 @@ pub(crate) struct Device {
     witness: Witness,
     /// Cards that run elsewhere tell here, by their slot's first number, that they have come or left.
     movements: mpsc::Receiver<(u8, bool)>,
-    work: BTreeMap<Worker, Work>,
+    work: BTreeMap<Actor, Work>,
     next_extension: Instant,
     /// When each card that has just come can be powered.
     arrivals: BTreeMap<u8, Instant>,
@@ -169,9 +169,9 @@ impl Device {
                     self.shown.present.send_replace(self.firmware.presence().collect());
                 }
                 Some((slot, present)) = self.movements.recv() => self.move_remote_card(slot, present),
-                (worker, reply) = finished(&mut self.work) => {
+                (actor, reply) = finished(&mut self.work) => {
                     self.last_use = Instant::now();
-                    self.firmware.handle_reply(worker, reply);
+                    self.firmware.handle_reply(actor, reply);
                 }
                 () = reached(extension) => {
                     self.next_extension = Instant::now() + TIME_EXTENSION;
@@ -392,13 +392,13 @@ impl Device {
                     self.send(frame);
                 }
                 Output::Own { protocol, reply, delay } => {
-                    self.begin(Worker::own(protocol), after(delay, async { reply }))
+                    self.begin(Actor::own(protocol), after(delay, async { reply }))
                 }
                 Output::Card { slot, action } => {
                     let work = self.slots[usize::from(slot)].run(action);
-                    self.begin(Worker::Card(slot), work);
+                    self.begin(Actor::Card(slot), work);
                 }
-                Output::Abandon(worker) => drop(self.work.remove(&worker)),
+                Output::Abandon(actor) => drop(self.work.remove(&actor)),
                 Output::WrongKey => {
                     self.rests_until = Instant::now() + self.firmware.habits.rest_after_wrong_key;
                     if self.firmware.habits.ignores_wrong_key {
@@ -420,11 +420,11 @@ impl Device {
         }
     }
 
-    fn begin(&mut self, worker: Worker, work: Work) {
+    fn begin(&mut self, actor: Actor, work: Work) {
         if self.work.is_empty() {
             self.next_extension = Instant::now() + TIME_EXTENSION;
         }
-        self.work.insert(worker, work);
+        self.work.insert(actor, work);
     }
 
     pub(crate) fn busy_slots(&self) -> u8 {
@@ -453,16 +453,16 @@ async fn next_input(host: &mut Option<Host>) -> Option<Input> {
     }
 }
 
-async fn finished(all: &mut BTreeMap<Worker, Work>) -> (Worker, Reply) {
-    let (worker, reply) = poll_fn(|context| {
-        for (&worker, work) in &mut *all {
+async fn finished(all: &mut BTreeMap<Actor, Work>) -> (Actor, Reply) {
+    let (actor, reply) = poll_fn(|context| {
+        for (&actor, work) in &mut *all {
             if let Poll::Ready(reply) = work.as_mut().poll(context) {
-                return Poll::Ready((worker, reply));
+                return Poll::Ready((actor, reply));
             }
         }
         Poll::Pending
     })
     .await;
-    all.remove(&worker);
-    (worker, reply)
+    all.remove(&actor);
+    (actor, reply)
 }

@@ -38,7 +38,7 @@ pub(super) enum Form {
 
 /// A way of saying that an APDU is too long.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Refusal {
+pub(super) enum TooLong {
     /// It was not sent, since it is longer than [`EchoCard::max_apdu`].
     Stated(usize),
     Status(Status),
@@ -47,7 +47,7 @@ pub(super) enum Refusal {
     WrongLength,
 }
 
-impl fmt::Display for Refusal {
+impl fmt::Display for TooLong {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match *self {
             Self::Stated(limit) => write!(f, "over the stated limit of {limit} bytes for an APDU"),
@@ -62,7 +62,7 @@ impl fmt::Display for Refusal {
 pub(super) enum Fate {
     /// The whole response, with its status word if it has one.
     Answered(Vec<u8>),
-    Refused(Refusal),
+    Refused(TooLong),
 }
 
 impl Form {
@@ -97,7 +97,7 @@ impl EchoCard {
         &mut self,
         probe: &mut Probe<'_>,
         command: Command<'_>,
-    ) -> Result<Option<Refusal>> {
+    ) -> Result<Option<TooLong>> {
         let fate = self.transmit(probe, &command.encode()?, command.extended).await;
         match fate.map_err(|stop| stop.about(name_of(&command)))? {
             Fate::Refused(refusal) => Ok(Some(refusal)),
@@ -128,20 +128,20 @@ impl EchoCard {
         is_extended: bool,
     ) -> Result<Fate> {
         if apdu.len() > self.max_apdu {
-            return Ok(Fate::Refused(Refusal::Stated(self.max_apdu)));
+            return Ok(Fate::Refused(TooLong::Stated(self.max_apdu)));
         }
         let mut exchange = Exchange::new(Dialect::Iso, apdu);
         let refusal = loop {
             let part = match probe.transfer(self.slot, exchange.command()).await? {
                 Reply::Refused(status @ (Status::OVERFLOW | Status::BAD_LENGTH)) => {
-                    break Refusal::Status(status);
+                    break TooLong::Status(status);
                 }
                 Reply::Refused(status) => {
                     return Err(Stop::Differs(format!("XfrBlock gets the status {status}")));
                 }
                 Reply::Slot(SlotAnswer { outcome: Outcome::Failed(code), .. }) => {
                     if self.means_too_long(code, is_extended) {
-                        break Refusal::SlotError(code);
+                        break TooLong::SlotError(code);
                     }
                     return Err(Stop::Differs(format!("XfrBlock fails with {}", SlotError(code))));
                 }
@@ -152,13 +152,13 @@ impl EchoCard {
             };
             match exchange.handle_response(response)? {
                 Some(whole) if whole == StatusWord::WRONG_LENGTH.into() => {
-                    return Ok(Fate::Refused(Refusal::WrongLength));
+                    return Ok(Fate::Refused(TooLong::WrongLength));
                 }
                 Some(whole) => return Ok(Fate::Answered(whole.into_bytes())),
                 None => self.is_t0 |= exchange.is_fetching(),
             }
         };
-        if matches!(refusal, Refusal::Status(_)) {
+        if matches!(refusal, TooLong::Status(_)) {
             probe.authenticate().await?;
         }
         probe.power_on(self.slot).await?;

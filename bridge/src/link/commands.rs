@@ -12,7 +12,7 @@ use tokio::sync::{mpsc, oneshot};
 
 use super::in_flight::{Awaits, Exchange, Mailbox, Outgoing, malformed};
 use super::info::Protection;
-use super::patience::{Patience, Timing, Worker};
+use super::patience::{Patience, Timing, WaitsFor};
 use super::publisher::Publisher;
 use super::request::closed;
 use crate::deadline::in_time;
@@ -98,7 +98,7 @@ impl Commands {
         data: &[u8],
     ) -> Result<(Status, Vec<u8>)> {
         if via == Protocol::Direct {
-            return self.direct(Worker::Reader, class, code, data).await;
+            return self.direct(WaitsFor::Reader, class, code, data).await;
         }
         let payload = Wiped::from([&[class, code], data].concat());
         let command = self.next_ccid(kind::ESCAPE, 0, &payload);
@@ -117,13 +117,13 @@ impl Commands {
     /// Runs a command that has Direct to itself, but for those that go side by side.
     pub(super) async fn direct(
         &self,
-        worker: Worker,
+        awaited: WaitsFor,
         class: u8,
         code: u8,
         data: &[u8],
     ) -> Result<(Status, Vec<u8>)> {
         self.check_size(Protocol::Direct, 1 + data.len())?;
-        let mut patience = self.patience(worker, data.len());
+        let mut patience = self.patience(awaited, data.len());
         let mut sent = Instant::now();
         let mut frame = self.exchange_direct(class, code, data, Awaits::Direct, patience).await?;
         loop {
@@ -166,13 +166,13 @@ impl Commands {
     /// Returns the plain frame that answers `command`.
     pub(super) async fn ccid(&self, command: &ccid::Message<'_>) -> Result<Wiped> {
         self.check_size(Protocol::Ccid, command.data.len())?;
-        let patience = self.patience(worker_of(command), command.data.len());
+        let patience = self.patience(waits_for(command), command.data.len());
         let frame = command.encode().map_err(malformed)?;
         self.exchange(frame.into(), Awaits::Ccid(header_of(command)), patience).await
     }
 
-    pub(super) fn patience(&self, worker: Worker, len: usize) -> Patience {
-        Patience::new(self.timing, worker, len, Instant::now())
+    pub(super) fn patience(&self, awaited: WaitsFor, len: usize) -> Patience {
+        Patience::new(self.timing, awaited, len, Instant::now())
     }
 
     async fn exchange(&self, frame: Wiped, awaits: Awaits, patience: Patience) -> Result<Wiped> {
@@ -215,7 +215,7 @@ impl Commands {
         let (waiter, event) = oneshot::channel();
         self.mailbox().event_waiter = Some(waiter);
         let (status, _) =
-            self.direct(Worker::Reader, class::PROTOCOL, protocol::PING_EVENT, &[]).await?;
+            self.direct(WaitsFor::Reader, class::PROTOCOL, protocol::PING_EVENT, &[]).await?;
         if status != Status::DONE {
             return Ok(());
         }
@@ -235,7 +235,7 @@ impl Commands {
         if self.is_sealed(Protocol::Direct) {
             self.prove_event_chain().await?;
         } else if self.control == Protocol::Direct {
-            self.direct(Worker::Reader, class::PROTOCOL, protocol::PING, &[]).await?;
+            self.direct(WaitsFor::Reader, class::PROTOCOL, protocol::PING, &[]).await?;
         }
         // CCID's notifications have no chain, so a lost one would never show.
         if self.slots == Protocol::Ccid {
@@ -245,8 +245,8 @@ impl Commands {
     }
 }
 
-pub(super) fn worker_of(command: &ccid::Message<'_>) -> Worker {
-    if command.kind == kind::XFR_BLOCK { Worker::Card } else { Worker::Reader }
+pub(super) fn waits_for(command: &ccid::Message<'_>) -> WaitsFor {
+    if command.kind == kind::XFR_BLOCK { WaitsFor::Card } else { WaitsFor::Reader }
 }
 
 /// What a response repeats of its command.

@@ -1,13 +1,13 @@
 //! The one task that owns a transport and its chains.
 
 mod authentication;
+mod callers;
 mod channel;
 mod chores;
 mod commands;
 mod connection;
 pub(crate) mod event;
 mod in_flight;
-mod inbox;
 pub(crate) mod info;
 mod jobs;
 mod lanes;

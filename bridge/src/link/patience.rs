@@ -29,7 +29,7 @@ pub(super) struct Timing {
 
 /// Whose work a command waits for.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Worker {
+pub(super) enum WaitsFor {
     Reader,
     Card,
 }
@@ -56,8 +56,8 @@ pub(super) struct Patience {
 
 impl Patience {
     /// For a command of `len` bytes.
-    pub(super) fn new(timing: Timing, worker: Worker, len: usize, now: Instant) -> Self {
-        let limit = if worker == Worker::Card { timing.card } else { timing.reader };
+    pub(super) fn new(timing: Timing, awaited: WaitsFor, len: usize, now: Instant) -> Self {
+        let limit = if awaited == WaitsFor::Card { timing.card } else { timing.reader };
         let silence = match timing.stall {
             Some(stall) if timing.has_signs_of_life => stall + SLOWEST_BYTE * len as u32,
             _ => limit,

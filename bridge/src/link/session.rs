@@ -7,9 +7,9 @@ use cardbridge_runtime::{Instant, sleep};
 use futures_util::StreamExt;
 use futures_util::stream::FuturesUnordered;
 
+use super::callers::Callers;
 use super::chores::power_off_all;
 use super::connection::Connection;
-use super::inbox::Inbox;
 use super::jobs::{Chore, Finished, Job, Runner};
 use super::request::{Call, Request};
 use super::schedule::Schedule;
@@ -24,10 +24,10 @@ const SILENCE_LOOK: Duration = Duration::from_millis(500);
 /// answer by then.
 pub(super) async fn run(
     connection: &mut Connection,
-    inbox: &mut Inbox,
+    callers: &mut Callers,
     settings: &LinkSettings,
 ) -> Result<()> {
-    let closing = settings.can_reopen.then(|| inbox.closing.clone());
+    let closing = settings.can_reopen.then(|| callers.closing.clone());
     let runner = Runner { commands: connection.commands(), closing };
     let mut session = Session {
         schedule: Schedule::new(&runner.commands),
@@ -35,7 +35,7 @@ pub(super) async fn run(
         start: |job| runner.run(job),
         keepalive: settings.keepalive,
     };
-    let Err(error) = session.serve(connection, inbox).await else {
+    let Err(error) = session.serve(connection, callers).await else {
         return connection.run(power_off_all(&runner.commands)).await;
     };
     connection.fail_all(&error);
@@ -52,7 +52,7 @@ struct Session<'a, S, F> {
 }
 
 impl<S: Fn(Job) -> F, F: Future<Output = Finished>> Session<'_, S, F> {
-    async fn serve(&mut self, connection: &mut Connection, inbox: &mut Inbox) -> Result<()> {
+    async fn serve(&mut self, connection: &mut Connection, callers: &mut Callers) -> Result<()> {
         let idle_time = self.keepalive.unwrap_or(LONGEST_WAIT);
         // The reader hears nothing from us while its cards work, so this counts from a job's start.
         let mut idle_since = Instant::now();
@@ -61,7 +61,7 @@ impl<S: Fn(Job) -> F, F: Future<Output = Finished>> Session<'_, S, F> {
         let mut is_wanted = true;
         loop {
             connection.flush().await?;
-            inbox.end_dropped_claims(&connection.publisher);
+            callers.end_dropped_claims(&connection.publisher);
             if is_wanted {
                 self.schedule.add_due_chores();
             } else if self.running.is_empty() && !self.schedule.has_calls() {
@@ -77,11 +77,11 @@ impl<S: Fn(Job) -> F, F: Future<Output = Finished>> Session<'_, S, F> {
             tokio::select! {
                 biased;
                 Some(finished) = self.running.next() => self.schedule.handle_finished(finished)?,
-                call = inbox.queue.recv(), if is_wanted && self.schedule.has_room() => match call {
+                call = callers.queue.recv(), if is_wanted && self.schedule.has_room() => match call {
                     None | Some(Call { request: Request::Close, .. }) => is_wanted = false,
                     Some(call) => self.schedule.add_call(call),
                 },
-                Some((slot, claim)) = inbox.dropped.recv() => connection.publisher.end_claim(slot, claim),
+                Some((slot, claim)) = callers.dropped.recv() => connection.publisher.end_claim(slot, claim),
                 () = reached(chores_due), if chores_due.is_some() => {}
                 () = &mut alarm, if self.keepalive.is_some() => {
                     if connection.waits_in_silence() {

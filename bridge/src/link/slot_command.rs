@@ -6,7 +6,7 @@ use secure_msg::ccid::{self, Icc, Outcome, block, error, kind};
 use secure_msg::class_cc::{ALONE, SIDE_BY_SIDE};
 use secure_msg::direct::{Status, class};
 
-use super::commands::{Commands, header_of, worker_of};
+use super::commands::{Commands, header_of, waits_for};
 use super::in_flight::{Awaits, malformed, refusal};
 use super::notifications::Question;
 use crate::error::{Answer, Cause};
@@ -92,7 +92,7 @@ impl Commands {
         let message = Wiped::from(command.encode().map_err(malformed)?);
         let status = if self.is_side_by_side() {
             let awaits = Awaits::SideBySide(header_of(command));
-            let patience = self.patience(worker_of(command), message.len());
+            let patience = self.patience(waits_for(command), message.len());
             let answer =
                 self.exchange_direct(class::CC, SIDE_BY_SIDE, &message, awaits, patience).await;
             match answer.as_ref().err().and_then(Error::reader_status) {
@@ -100,7 +100,7 @@ impl Commands {
                 None => return answer,
             }
         } else {
-            match self.direct(worker_of(command), class::CC, ALONE, &message).await? {
+            match self.direct(waits_for(command), class::CC, ALONE, &message).await? {
                 (Status::DONE, frame) => return Ok(frame.into()),
                 (status, _) => status,
             }

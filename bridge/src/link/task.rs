@@ -4,9 +4,9 @@ use std::pin::pin;
 
 use tokio::sync::{broadcast, mpsc, watch};
 
+use super::callers::Callers;
 use super::connection::Connection;
 use super::event::Event;
-use super::inbox::Inbox;
 use super::opening::Opener;
 use super::publisher::Publisher;
 use super::request::{Call, closed};
@@ -41,14 +41,14 @@ pub(crate) async fn start(
     let (dropped_claims, dropped) = mpsc::unbounded_channel();
     let (is_closing, closing) = watch::channel(false);
     cardbridge_runtime::spawn(
-        Link { opener, inbox: Inbox { queue, dropped, closing } }.run(connection),
+        Link { opener, callers: Callers { queue, dropped, closing } }.run(connection),
     );
     Ok(LinkHandle { calls, dropped_claims, is_closing, state, events })
 }
 
 struct Link {
     opener: Opener,
-    inbox: Inbox,
+    callers: Callers,
 }
 
 /// Why a session has ended.
@@ -62,11 +62,12 @@ impl Link {
     async fn run(mut self, mut connection: Connection) {
         let publisher = self.opener.publisher.clone();
         let last_cause = loop {
-            let end =
-                match session::run(&mut connection, &mut self.inbox, &self.opener.settings).await {
-                    Err(error) if !*self.inbox.closing.borrow() => End::Broke(error),
-                    _ => End::Closed,
-                };
+            let end = match session::run(&mut connection, &mut self.callers, &self.opener.settings)
+                .await
+            {
+                Err(error) if !*self.callers.closing.borrow() => End::Broke(error),
+                _ => End::Closed,
+            };
             let End::Broke(error) = end else {
                 let cause = closed().of_link();
                 publisher.went_down(&cause);
@@ -83,7 +84,7 @@ impl Link {
             tracing::warn!("the link is down: {cause}; reconnecting");
             let reopened = tokio::select! {
                 reopened = self.opener.again() => reopened,
-                () = self.inbox.refuse_until_closed(&cause, &publisher) => break closed(),
+                () = self.callers.refuse_until_closed(&cause, &publisher) => break closed(),
             };
             match reopened {
                 Ok(next) => connection = next,
@@ -101,7 +102,7 @@ impl Link {
         tokio::select! {
             biased;
             () = &mut clean_up => {}
-            () = self.inbox.refuse_until_closed(&last_cause, &publisher) => clean_up.await,
+            () = self.callers.refuse_until_closed(&last_cause, &publisher) => clean_up.await,
         }
     }
 }

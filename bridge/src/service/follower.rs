@@ -25,11 +25,11 @@ struct Shared {
     slot: Slot,
     /// The claim of a service that keeps the slot between cards.
     lasting_claim: Option<Arc<Claim>>,
-    hold: Mutex<Hold>,
+    followed: Mutex<Followed>,
 }
 
 #[derive(Debug, Default)]
-struct Hold {
+struct Followed {
     /// The insertion that the user knows of. It is given no other card until it has caught up.
     insertion: Option<Id>,
     claim: Option<Arc<Claim>>,
@@ -87,8 +87,8 @@ impl Follower {
     }
 
     fn with(slot: Slot, lasting_claim: Option<Arc<Claim>>) -> Self {
-        let hold = Mutex::new(Hold { insertion: slot.insertion(), ..Hold::default() });
-        Self(Arc::new(Shared { slot, lasting_claim, hold }))
+        let followed = Mutex::new(Followed { insertion: slot.insertion(), ..Followed::default() });
+        Self(Arc::new(Shared { slot, lasting_claim, followed }))
     }
 
     pub(crate) fn slot(&self) -> &Slot {
@@ -97,16 +97,16 @@ impl Follower {
 
     /// The insertion that the user knows of, if the slot had a card then.
     pub(crate) fn insertion(&self) -> Option<Id> {
-        lock(&self.0.hold).insertion
+        lock(&self.0.followed).insertion
     }
 
     /// Takes note of what is in the slot now. If that has changed, it lets go and returns true.
     pub(crate) fn catch_up(&self) -> bool {
         let insertion = self.slot().insertion();
-        let mut hold = lock(&self.0.hold);
-        let has_moved = hold.insertion != insertion;
+        let mut followed = lock(&self.0.followed);
+        let has_moved = followed.insertion != insertion;
         if has_moved {
-            *hold = Hold { insertion, ..Hold::default() };
+            *followed = Followed { insertion, ..Followed::default() };
         }
         has_moved
     }
@@ -125,19 +125,19 @@ impl Follower {
 
     /// The user's claim on the slot, which is taken now if it has none.
     pub(crate) async fn claim(&self, stage: ClaimStage) -> Result<Arc<Claim>> {
-        let held = self.0.lasting_claim.clone().or_else(|| lock(&self.0.hold).claim.clone());
+        let held = self.0.lasting_claim.clone().or_else(|| lock(&self.0.followed).claim.clone());
         if let Some(claim) = held {
             return Ok(claim);
         }
         let claim = Arc::new(self.slot().claim_as(stage).await?);
-        lock(&self.0.hold).claim = Some(claim.clone());
+        lock(&self.0.followed).claim = Some(claim.clone());
         Ok(claim)
     }
 
     /// Claims and powers the card that the user knows of, and no other. After a failure it lets go.
     pub(crate) async fn power_on(&self, mode: PowerMode) -> Result<Card> {
         let known = self.insertion();
-        lock(&self.0.hold).card = None;
+        lock(&self.0.followed).card = None;
         let powered = async {
             let card = self.claim(ClaimStage::Firm).await?.power_on(mode).await?;
             if card.insertion() != known {
@@ -147,7 +147,7 @@ impl Follower {
         };
         let powered = powered.await;
         match &powered {
-            Ok(card) => lock(&self.0.hold).card = Some(card.clone()),
+            Ok(card) => lock(&self.0.followed).card = Some(card.clone()),
             Err(_) => self.let_go(),
         }
         powered
@@ -155,12 +155,12 @@ impl Follower {
 
     /// The card that this user has powered.
     pub(crate) fn card(&self) -> Option<Card> {
-        lock(&self.0.hold).card.clone()
+        lock(&self.0.followed).card.clone()
     }
 
     /// Cuts the card's power, and keeps the claim.
     pub(crate) async fn power_off(&self) -> Result<()> {
-        let card = lock(&self.0.hold).card.take();
+        let card = lock(&self.0.followed).card.take();
         match card {
             Some(card) => card.power_off().await,
             None => Ok(()),
@@ -169,7 +169,7 @@ impl Follower {
 
     /// Ends the claim, and waits until the card is off. After an error the link goes on trying.
     pub(crate) async fn release(&self) -> Result<()> {
-        let claim = lock(&self.0.hold).claim.clone();
+        let claim = lock(&self.0.followed).claim.clone();
         self.let_go();
         match claim {
             Some(claim) => claim.end().await,
@@ -179,9 +179,9 @@ impl Follower {
 
     /// Ends the claim without waiting. The link powers the card off.
     pub(crate) fn let_go(&self) {
-        let mut hold = lock(&self.0.hold);
-        hold.claim = None;
-        hold.card = None;
+        let mut followed = lock(&self.0.followed);
+        followed.claim = None;
+        followed.card = None;
     }
 
     /// Gives each card that comes to `service`, and tries again after a failure. It returns when

@@ -8,9 +8,9 @@ use std::time::Duration;
 use tokio::net::TcpListener;
 use tokio::sync::oneshot;
 
+use super::error_page::{ErrorPage, Trouble};
 use super::filter::RequestFilter;
 use super::options::{MAX_SERVERS, SmartTpOptions};
-use super::refusal::{Refusal, Trouble};
 use super::socket::{Filled, Socket};
 use crate::service::admission::{Admission, Dismissal};
 use crate::service::listener::{BASE_RESERVE, Connection, Listener};
@@ -32,9 +32,9 @@ pub(super) struct Browser {
 }
 
 impl Browser {
-    pub(super) async fn refuse(self, refusal: Refusal) {
-        tracing::warn!("{} is refused: {}", self.name, refusal.cause);
-        self.socket.abort(&refusal).await;
+    pub(super) async fn refuse(self, page: ErrorPage) {
+        tracing::warn!("{} is refused: {}", self.name, page.cause);
+        self.socket.abort(&page).await;
     }
 }
 
@@ -89,7 +89,7 @@ impl Browsers {
         let browser = Browser { name: format!("browser {peer} \"{request}\""), socket };
         match greeting {
             Ok(Filled::Data) => self.queue(browser, origin).await,
-            Ok(Filled::Refused(refusal)) => self.see_off(origin, browser.refuse(refusal)).await,
+            Ok(Filled::Refused(page)) => self.see_off(origin, browser.refuse(page)).await,
             Ok(Filled::Ended) | Err(Dismissal::TooSlow) => {
                 self.see_off(origin, browser.socket.close(&[])).await
             }
@@ -115,7 +115,7 @@ impl Browsers {
                 format!("it waited {} s for the card, which is the limit", LONGEST_WAIT.as_secs())
             }
         };
-        self.see_off(origin, browser.refuse(Refusal::unavailable(Trouble::Busy, cause))).await;
+        self.see_off(origin, browser.refuse(ErrorPage::unavailable(Trouble::Busy, cause))).await;
     }
 
     /// A connection that is being closed counts as a newcomer, so that many of them shut nobody out.

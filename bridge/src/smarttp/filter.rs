@@ -8,7 +8,7 @@ use std::sync::Arc;
 use cardbridge_same_site::{is_from_another_site, page};
 use secure_msg::WipedQueue;
 
-use super::refusal::{Format, Refusal, Trouble};
+use super::error_page::{ErrorPage, Format, Trouble};
 use crate::printable;
 
 const MAX_HEAD: usize = 16 * 1024;
@@ -23,7 +23,7 @@ pub(super) struct RequestFilter {
     body_left: u64,
     /// The method and the path of the last request, for the log. A query may hold a secret.
     pub(super) request: String,
-    /// How the last request wants a refusal written.
+    /// How the last request wants an error page written.
     pub(super) format: Format,
     /// Whether the client waits for `100 Continue` before it sends the body.
     awaits_continue: bool,
@@ -43,7 +43,7 @@ impl RequestFilter {
     }
 
     /// Takes the browser's next bytes, and adds those that may go to the card to `passed`.
-    pub(super) fn pass(&mut self, bytes: &[u8], passed: &mut WipedQueue) -> Result<(), Refusal> {
+    pub(super) fn pass(&mut self, bytes: &[u8], passed: &mut WipedQueue) -> Result<(), ErrorPage> {
         self.held.push(bytes);
         while !self.held.is_empty() {
             let len = if self.body_left > 0 {
@@ -74,9 +74,9 @@ impl RequestFilter {
     }
 
     /// The length of the head, once it is whole.
-    fn check_head(&mut self) -> Result<Option<usize>, Refusal> {
+    fn check_head(&mut self) -> Result<Option<usize>, ErrorPage> {
         let bad = |cause: &dyn std::fmt::Display| {
-            Refusal::new("400 Bad Request", Trouble::BadRequest, cause)
+            ErrorPage::new("400 Bad Request", Trouble::BadRequest, cause)
         };
         let mut headers = [httparse::EMPTY_HEADER; MAX_HEADERS];
         let mut request = httparse::Request::new(&mut headers);
@@ -90,7 +90,7 @@ impl RequestFilter {
             Ok(httparse::Status::Complete(len)) => len,
             Ok(httparse::Status::Partial) if self.held.len() < MAX_HEAD => return Ok(None),
             Ok(httparse::Status::Partial) => {
-                return Err(Refusal::new(
+                return Err(ErrorPage::new(
                     "431 Request Header Fields Too Large",
                     Trouble::BadRequest,
                     "the request's head is over the limit of 16 KiB",
@@ -130,17 +130,17 @@ impl RequestFilter {
                 printable(host),
                 self.own_address
             );
-            return Err(Refusal::new("403 Forbidden", Trouble::ForeignHost, cause));
+            return Err(ErrorPage::new("403 Forbidden", Trouble::ForeignHost, cause));
         }
         if is_from_another_site(method, target, header) {
             let cause = format!(
                 "the request has a foreign Origin, or comes from another site: open http://{}/",
                 self.own_address
             );
-            return Err(Refusal::new("403 Forbidden", Trouble::AnotherSite, cause));
+            return Err(ErrorPage::new("403 Forbidden", Trouble::AnotherSite, cause));
         }
         if header("transfer-encoding").is_some() {
-            return Err(Refusal::new(
+            return Err(ErrorPage::new(
                 "411 Length Required",
                 Trouble::BadRequest,
                 "a request's body needs a Content-Length",

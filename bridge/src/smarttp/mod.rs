@@ -23,10 +23,10 @@
 //! ```
 
 mod browser;
+mod error_page;
 mod filter;
 mod options;
 mod provision;
-mod refusal;
 mod service;
 mod sessions;
 mod socket;

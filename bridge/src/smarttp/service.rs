@@ -14,8 +14,8 @@ use tokio::sync::mpsc;
 use tokio::time::Instant;
 
 use super::browser::{Browser, Browsers};
+use super::error_page::{ErrorPage, Trouble};
 use super::options::SmartTpOptions;
-use super::refusal::{Refusal, Trouble};
 use super::sessions::Sessions;
 use crate::card::channel::ApduChannel;
 use crate::card::claim::Claim;
@@ -220,7 +220,7 @@ impl CardOwner {
 
 async fn refuse_all(browsers: &Browsers) -> Infallible {
     let refuse = |browser: Browser| {
-        browser.refuse(Refusal::unavailable(
+        browser.refuse(ErrorPage::unavailable(
             Trouble::NoReader,
             "the reader is not there yet: connect it, and reload",
         ))

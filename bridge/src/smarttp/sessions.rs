@@ -10,9 +10,9 @@ use tokio::task::JoinSet;
 use tokio::time::Instant;
 
 use super::browser::Browser;
+use super::error_page::{ErrorPage, Trouble};
 use super::options::{MAX_SERVERS, SmartTpOptions};
-use super::refusal::{Refusal, Trouble};
-use super::socket::{Instruction, Outcome, Report, Tether, card_failure, silent_for};
+use super::socket::{Instruction, News, Report, Tether, card_failure, silent_for};
 use crate::{Error, ErrorKind, Result, printable};
 
 const MAX_BROWSERS: usize = 16;
@@ -124,7 +124,7 @@ impl Sessions {
     }
 
     pub(super) fn refuse(&mut self, browser: Browser, trouble: Trouble, cause: impl ToString) {
-        self.spawn(browser.refuse(Refusal::unavailable(trouble, cause)));
+        self.spawn(browser.refuse(ErrorPage::unavailable(trouble, cause)));
     }
 
     pub(super) fn poll_pdu(&mut self) -> Option<Pdu> {
@@ -158,13 +158,13 @@ impl Sessions {
         session.last_moved = Instant::now();
         session.awaits = Awaits::Card;
         match outcome {
-            Outcome::Done => self.host.handle_done(id),
-            Outcome::Received(data) => {
+            News::Done => self.host.handle_done(id),
+            News::Received(data) => {
                 session.received += self.host.handle_received(id, &data) as u64;
                 session.is_answered = false;
                 self.empty_pdus = 0;
             }
-            Outcome::Ended(result) => {
+            News::Ended(result) => {
                 match (&result, session.peer) {
                     (Err(cause), Peer::Server) => self.tell_failure(id, cause),
                     _ => self.host.handle_end(id),
@@ -350,7 +350,7 @@ impl Sessions {
         if let Some(session) = self.open.get_mut(&id) {
             let _ = session
                 .instructions
-                .try_send(Instruction::Abort(Refusal::bad_gateway(trouble, &cause)));
+                .try_send(Instruction::Abort(ErrorPage::bad_gateway(trouble, &cause)));
             if let Some(Opening { browser, tether, .. }) = session.opening.take() {
                 self.spawn(tether.serve(browser.socket));
             }

@@ -12,8 +12,8 @@ use tokio::net::TcpStream;
 use tokio::sync::mpsc;
 use tokio::time::timeout;
 
+use super::error_page::{ErrorPage, Trouble};
 use super::filter::RequestFilter;
-use super::refusal::{Refusal, Trouble};
 use crate::printable;
 use crate::service::sockets::{dial, within};
 
@@ -36,7 +36,7 @@ pub(super) struct Socket {
 pub(super) enum Instruction {
     Card(Order),
     /// The host ends the session for this cause.
-    Abort(Refusal),
+    Abort(ErrorPage),
 }
 
 /// What has come of waiting for a peer's bytes.
@@ -44,18 +44,18 @@ pub(super) enum Filled {
     /// There is something for the card.
     Data,
     Ended,
-    Refused(Refusal),
+    Refused(ErrorPage),
 }
 
 /// What a socket's task tells.
-pub(super) enum Outcome {
+pub(super) enum News {
     Done,
     Received(Wiped),
     Ended(Result<(), String>),
 }
 
 /// News, with its session and that session's serial number: a card may use a reference again.
-pub(super) type Report = (SessionId, u64, Outcome);
+pub(super) type Report = (SessionId, u64, News);
 
 /// The two channels between a socket's task and the sessions.
 pub(super) struct Tether {
@@ -69,7 +69,7 @@ pub(super) struct Tether {
 }
 
 impl Tether {
-    async fn report(&self, outcome: Outcome) {
+    async fn report(&self, outcome: News) {
         let _ = self.reports.send((self.session, self.serial, outcome)).await;
     }
 
@@ -77,12 +77,10 @@ impl Tether {
     pub(super) async fn dial(self, host: String, port: u16) {
         match dial((host, port), self.silence).await {
             Ok(stream) => {
-                self.report(Outcome::Done).await;
+                self.report(News::Done).await;
                 self.serve(Socket::new(stream, None)).await;
             }
-            Err(cause) => {
-                self.report(Outcome::Ended(Err(format!("cannot connect: {cause}")))).await
-            }
+            Err(cause) => self.report(News::Ended(Err(format!("cannot connect: {cause}")))).await,
         }
     }
 
@@ -95,15 +93,15 @@ impl Tether {
                 read = socket.read_within(self.silence), if is_reading => match read {
                     Ok(Some(data)) => {
                         is_reading = false;
-                        self.report(Outcome::Received(data)).await;
+                        self.report(News::Received(data)).await;
                         continue;
                     }
                     Ok(None) => {
-                        self.report(Outcome::Ended(Ok(()))).await;
+                        self.report(News::Ended(Ok(()))).await;
                         // A browser that only shut its own side must not take this for the end of the answer.
                         return socket.abort(&bad_gateway("SmartTP has no half-close: keep the connection open".into())).await;
                     }
-                    Err(refusal) => break refusal,
+                    Err(page) => break page,
                 },
             };
             match instruction {
@@ -111,7 +109,7 @@ impl Tether {
                 Some(Instruction::Card(Order::Send(data))) => {
                     is_reading = false;
                     match within(self.silence, socket.write(&data)).await {
-                        Ok(()) => self.report(Outcome::Done).await,
+                        Ok(()) => self.report(News::Done).await,
                         Err(cause) => break broken(cause),
                     }
                 }
@@ -127,11 +125,11 @@ impl Tether {
                 Some(Instruction::Card(Order::Fail(cause))) => {
                     return socket.abort(&bad_gateway(card_failure(&cause))).await;
                 }
-                Some(Instruction::Abort(refusal)) => return socket.abort(&refusal).await,
+                Some(Instruction::Abort(page)) => return socket.abort(&page).await,
                 Some(Instruction::Card(_)) | None => return,
             }
         };
-        self.report(Outcome::Ended(Err(failure.cause.clone()))).await;
+        self.report(News::Ended(Err(failure.cause.clone()))).await;
         socket.abort(&failure).await;
     }
 }
@@ -148,7 +146,7 @@ impl Socket {
         self.try_fill().await.unwrap_or_else(Filled::Refused)
     }
 
-    async fn try_fill(&mut self) -> Result<Filled, Refusal> {
+    async fn try_fill(&mut self) -> Result<Filled, ErrorPage> {
         while self.unread.is_empty() {
             let mut buffer = Wiped::from(vec![0; 16 * MAX_DATA]);
             let count = self.stream.read(&mut buffer).await.map_err(broken)?;
@@ -166,7 +164,7 @@ impl Socket {
     }
 
     /// The data of one PDU. Cancel safe.
-    async fn read_within(&mut self, time: Duration) -> Result<Option<Wiped>, Refusal> {
+    async fn read_within(&mut self, time: Duration) -> Result<Option<Wiped>, ErrorPage> {
         // A browser that has sent a whole request has nothing more to say.
         let owes_bytes = self.filter.as_ref().is_none_or(RequestFilter::is_in_request);
         let filled = match owes_bytes {
@@ -176,7 +174,7 @@ impl Socket {
         match filled {
             Filled::Data => {}
             Filled::Ended => return Ok(None),
-            Filled::Refused(refusal) => return Err(refusal),
+            Filled::Refused(page) => return Err(page),
         }
         let len = self.unread.len().min(MAX_DATA);
         let data = Wiped::from(self.unread[..len].to_vec());
@@ -190,11 +188,11 @@ impl Socket {
     }
 
     /// Tells a browser of a failure. If its answer has begun, or for a server, the connection is reset.
-    pub(super) async fn abort(self, refusal: &Refusal) {
+    pub(super) async fn abort(self, page: &ErrorPage) {
         if let Some(filter) = &self.filter
             && !self.has_written
         {
-            let response = refusal.response(filter.format);
+            let response = page.response(filter.format);
             self.close(response.as_bytes()).await;
         }
     }
@@ -224,11 +222,11 @@ pub(super) fn card_failure(cause: &[u8]) -> String {
     }
 }
 
-fn bad_gateway(cause: String) -> Refusal {
-    Refusal::bad_gateway(Trouble::Failure, cause)
+fn bad_gateway(cause: String) -> ErrorPage {
+    ErrorPage::bad_gateway(Trouble::Failure, cause)
 }
 
-fn broken(cause: io::Error) -> Refusal {
+fn broken(cause: io::Error) -> ErrorPage {
     bad_gateway(format!("the connection failed: {cause}"))
 }
 

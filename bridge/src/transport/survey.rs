@@ -30,7 +30,7 @@ pub(super) async fn find_protocols<L: AsyncRead + AsyncWrite + Unpin + Send>(
     let mut survey = Survey { stream, pings: 0, heard: Answers::default() };
     let deadline = Instant::now() + limit;
     while Instant::now() < deadline {
-        if survey.round(deadline).await? == Outcome::Settled {
+        if survey.round(deadline).await? == Round::Settled {
             break;
         }
     }
@@ -58,13 +58,13 @@ struct Answers {
 }
 
 #[derive(PartialEq, Eq)]
-enum Outcome {
+enum Round {
     Settled,
     AskAgain,
 }
 
 impl<L: AsyncRead + AsyncWrite + Unpin + Send> Survey<'_, L> {
-    async fn round(&mut self, deadline: Instant) -> Result<Outcome> {
+    async fn round(&mut self, deadline: Instant) -> Result<Round> {
         let end_of_round = deadline.min(Instant::now() + ROUND);
         for protocol in [Protocol::Ccid, Protocol::Direct] {
             self.ask(protocol).await?;
@@ -72,28 +72,28 @@ impl<L: AsyncRead + AsyncWrite + Unpin + Send> Survey<'_, L> {
         }
         self.listen(end_of_round, |heard| heard.direct + heard.ccid > 0).await?;
         match (self.heard.direct, self.heard.ccid) {
-            (0, 0) => Ok(Outcome::AskAgain),
+            (0, 0) => Ok(Round::AskAgain),
             (_, 0) => self.confirm_alone(Protocol::Direct).await,
             (0, _) => self.confirm_alone(Protocol::Ccid).await,
-            _ => Ok(Outcome::Settled),
+            _ => Ok(Round::Settled),
         }
     }
 
     /// A reader answers in order. So once the protocol that is there has answered a second time, the
     /// other has had its turn, however slow the line is. Noise does not answer a second time.
-    async fn confirm_alone(&mut self, protocol: Protocol) -> Result<Outcome> {
+    async fn confirm_alone(&mut self, protocol: Protocol) -> Result<Round> {
         let before = self.heard.of(protocol);
         self.ask(protocol).await?;
         self.listen(Instant::now() + ROUND, |heard| heard.of(protocol) > before).await?;
         if self.heard.of(protocol) == before {
-            return Ok(Outcome::AskAgain);
+            return Ok(Round::AskAgain);
         }
         // CCID is asked first in a round, so the boot may have ended just after its question.
         if self.heard.ccid == 0 {
             self.ask(Protocol::Ccid).await?;
         }
         self.listen(Instant::now() + TURN, |heard| heard.direct > 0 && heard.ccid > 0).await?;
-        Ok(Outcome::Settled)
+        Ok(Round::Settled)
     }
 
     /// A PING that has no answer was lost, or waits in the reader. Its late answer would be taken for

@@ -29,12 +29,12 @@ pub(crate) struct Wire {
     pub(crate) joins_writes: bool,
     /// For opening a protocol, and for each write.
     pub(crate) timeout: Duration,
-    inboxes: [Inbox; 3],
+    partial_frames: [PartialFrame; 3],
     bytes_read: u64,
 }
 
 /// What has come on one endpoint, and is not yet a whole frame.
-struct Inbox {
+struct PartialFrame {
     protocol: Protocol,
     endpoint: Endpoint,
     frames: Reassembler,
@@ -47,7 +47,7 @@ impl Wire {
     ) -> Result<Self> {
         let limit = settings.timeout.max(MIN_CONNECT_TIME);
         let transport = within(limit, "come within reach", connector.connect()).await?;
-        let inboxes = FRAGMENTED.map(|(protocol, endpoint)| Inbox {
+        let partial_frames = FRAGMENTED.map(|(protocol, endpoint)| PartialFrame {
             protocol,
             endpoint,
             frames: Reassembler::new(protocol),
@@ -58,7 +58,7 @@ impl Wire {
             chosen_write_size: settings.write_size,
             joins_writes: false,
             timeout: settings.timeout,
-            inboxes,
+            partial_frames,
             bytes_read: 0,
         })
     }
@@ -106,7 +106,7 @@ impl Wire {
         loop {
             // A transport that is always ready must not starve the deadlines around this call.
             tokio::task::coop::consume_budget().await;
-            for Inbox { protocol, endpoint, frames } in &mut self.inboxes {
+            for PartialFrame { protocol, endpoint, frames } in &mut self.partial_frames {
                 let frame = frames.poll_frame().map_err(|cause| {
                     ErrorKind::Integrity
                         .because(format_args!("a {protocol} {endpoint} is bad"), cause)
@@ -116,14 +116,14 @@ impl Wire {
                 }
             }
             let mut fragment = self.transport.as_mut().read().await.map_err(as_fatal)?;
-            let is_its_inbox = |inbox: &&mut Inbox| {
-                inbox.protocol == fragment.protocol && inbox.endpoint == fragment.endpoint
+            let is_its_endpoint = |partial: &&mut PartialFrame| {
+                partial.protocol == fragment.protocol && partial.endpoint == fragment.endpoint
             };
-            let Some(inbox) = self.inboxes.iter_mut().find(is_its_inbox) else {
+            let Some(partial) = self.partial_frames.iter_mut().find(is_its_endpoint) else {
                 return Ok(fragment);
             };
             self.bytes_read += fragment.bytes.len() as u64;
-            inbox.frames.handle_fragment(&fragment.bytes);
+            partial.frames.handle_fragment(&fragment.bytes);
             // An unsealed answer may hold a secret.
             zeroize_bytes(&mut fragment.bytes);
         }
@@ -131,7 +131,7 @@ impl Wire {
 
     /// While part of a frame has come, a count that grows as more of it does.
     pub(crate) fn bytes_read_in_frame(&self) -> Option<u64> {
-        let is_in_frame = self.inboxes.iter().any(|inbox| !inbox.frames.is_empty());
+        let is_in_frame = self.partial_frames.iter().any(|partial| !partial.frames.is_empty());
         if is_in_frame { Some(self.bytes_read) } else { self.transport.bytes_read_in_frame() }
     }
 

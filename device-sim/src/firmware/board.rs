@@ -11,7 +11,7 @@ use secure_msg::direct::{Status, class, control, protocol};
 use secure_msg::{Endpoint, Key, KeyIndex, Protocol, Wiped, auth};
 
 use super::control::{Effect, Panel};
-use super::output::{Frame, Output, Worker};
+use super::output::{Actor, Frame, Output};
 use crate::Config;
 use crate::cards::{Action, Reply, interpreter};
 use crate::habits::{Habits, Sessions};
@@ -236,10 +236,10 @@ impl Board for SimulatedBoard {
             }
             Notice::SessionEnded => self.has_session[via as usize] = false,
             Notice::Abandoned => {
-                self.outputs.push_back(Output::Abandon(Worker::own(via)));
+                self.outputs.push_back(Output::Abandon(Actor::own(via)));
             }
             Notice::SlotAbandoned(slot) => {
-                self.outputs.push_back(Output::Abandon(Worker::Card(slot)));
+                self.outputs.push_back(Output::Abandon(Actor::Card(slot)));
                 // A change of power that nobody sees through leaves the card off.
                 if let Some(Work::PowerOn | Work::PowerOff) = self.work.remove(&slot) {
                     self.slots[usize::from(slot)].atr = None;

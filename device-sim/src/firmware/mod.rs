@@ -21,7 +21,7 @@ use board::SimulatedBoard;
 pub use bugs::Bug;
 pub use control::Effect;
 pub use output::Frame;
-pub(crate) use output::{Output, Worker};
+pub(crate) use output::{Actor, Output};
 use quirks::QuirkyAuthenticator;
 use spoiler::Spoiler;
 
@@ -150,14 +150,14 @@ impl Firmware {
         }
     }
 
-    pub(crate) fn handle_reply(&mut self, worker: Worker, reply: Reply) {
-        let via = match worker {
-            Worker::Card(slot) => {
+    pub(crate) fn handle_reply(&mut self, actor: Actor, reply: Reply) {
+        let via = match actor {
+            Actor::Card(slot) => {
                 let answer = self.board.finish_card(slot, reply);
                 return self.link.finish_card(&mut self.board, slot, answer);
             }
-            Worker::OwnForDirect => Protocol::Direct,
-            Worker::OwnForCcid => Protocol::Ccid,
+            Actor::OwnForDirect => Protocol::Direct,
+            Actor::OwnForCcid => Protocol::Ccid,
         };
         // The reader's own answer to an APDU has no status byte, so its first byte goes there.
         let reply = match reply.as_deref() {

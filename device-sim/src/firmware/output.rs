@@ -33,7 +33,7 @@ pub(crate) enum Output {
         delay: Duration,
     },
     /// Nobody waits for that answer any more.
-    Abandon(Worker),
+    Abandon(Actor),
     /// The card of this slot has lost its power, with no command for that.
     PowerCut(u8),
     /// A host has just tried a wrong key. The answer to that follows.
@@ -43,7 +43,7 @@ pub(crate) enum Output {
 
 /// Who is working on an answer.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) enum Worker {
+pub(crate) enum Actor {
     /// The card in this slot.
     Card(u8),
     /// The reader itself, for a command over Direct.
@@ -51,7 +51,7 @@ pub(crate) enum Worker {
     OwnForCcid,
 }
 
-impl Worker {
+impl Actor {
     pub(crate) fn own(via: Protocol) -> Self {
         if via == Protocol::Direct { Self::OwnForDirect } else { Self::OwnForCcid }
     }

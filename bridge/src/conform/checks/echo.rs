@@ -11,7 +11,7 @@ use super::card::{
 };
 use super::common::differs;
 use crate::conform::difference::{self, bytes};
-use crate::conform::echo_card::{EchoCard, Fate, Form, Refusal, name_of, test_data};
+use crate::conform::echo_card::{EchoCard, Fate, Form, TooLong, name_of, test_data};
 use crate::conform::probe::Probe;
 use crate::conform::slots::Reply;
 use crate::conform::stop::{Result, Stop};
@@ -114,7 +114,7 @@ async fn extended_cases(probe: &mut Probe<'_>, slot: u8) -> Result {
         let command = Form::Extended.command(&data, le);
         if let Some(refusal) = card.echo(probe, command).await? {
             // A reader that takes some extended APDUs has no cause to call so small a one too long.
-            let is_damaged = refusal == Refusal::WrongLength && !card.is_t0 && le <= Some(256);
+            let is_damaged = refusal == TooLong::WrongLength && !card.is_t0 && le <= Some(256);
             refused.push((format!("{} is {refusal}", name_of(&command)), is_damaged));
         }
     }
@@ -168,8 +168,8 @@ async fn short_sizes(probe: &mut Probe<'_>, slot: u8) -> Result {
     };
     require_recovery(probe, &mut card).await?;
     Err(match refusal {
-        Refusal::Stated(_) => Stop::Limited(seen),
-        Refusal::WrongLength => Stop::Differs(format!("commands are damaged: {seen}")),
+        TooLong::Stated(_) => Stop::Limited(seen),
+        TooLong::WrongLength => Stop::Differs(format!("commands are damaged: {seen}")),
         _ => Stop::Odd(format!("{seen}, though hosts count on every short APDU")),
     })
 }
@@ -185,7 +185,7 @@ async fn extended_sizes(probe: &mut Probe<'_>, slot: u8) -> Result {
     };
     require_recovery(probe, &mut card).await?;
     Err(match limit.refusal {
-        Refusal::WrongLength if limit.longest > 0 && !card.is_t0 => Stop::Odd(format!(
+        TooLong::WrongLength if limit.longest > 0 && !card.is_t0 => Stop::Odd(format!(
             "{}, which may be the reader's limit, or the card's answer to a damaged command",
             limit.describe()
         )),
@@ -214,7 +214,7 @@ struct Limit {
     longest: usize,
     /// The least that was refused.
     refused: usize,
-    refusal: Refusal,
+    refusal: TooLong,
 }
 
 impl Limit {
@@ -255,7 +255,7 @@ async fn find_limit(
     form: Form,
     mut limit: Limit,
 ) -> Result<Limit> {
-    let may_be_cut = limit.refusal == Refusal::WrongLength && (form == Form::Short || !card.is_t0);
+    let may_be_cut = limit.refusal == TooLong::WrongLength && (form == Form::Short || !card.is_t0);
     let is_worth_seeking = (1..MAX_SOUGHT).contains(&limit.longest);
     if !is_worth_seeking && !may_be_cut {
         return Ok(limit);

@@ -29,7 +29,7 @@ const RESET_TIME: Duration = Duration::from_millis(500);
 const WAITING_TIME: Duration = Duration::from_secs(7);
 
 /// What one connection has of its slot's card.
-enum Hold {
+enum CardUse {
     Nothing,
     Powered(Follower),
     /// pcscd powers each card that comes, only to read its ATR, and that must take no card from another
@@ -48,11 +48,11 @@ pub(super) async fn converse(
     let first = newcomer.unless_dismissed(receive(&mut socket, &mut decoder)).await;
     drop(newcomer);
     let mut next = first.map_err(|_| io::ErrorKind::TimedOut)?;
-    let mut hold = Hold::Nothing;
+    let mut card_use = CardUse::Nothing;
     loop {
         let (asked, data) = next?;
         let offered = service.offered(asked.slot);
-        let work = answer(service, offered.as_deref(), asked, data, &mut hold);
+        let work = answer(service, offered.as_deref(), asked, data, &mut card_use);
         let answer = while_driver_waits(work, &mut socket, &mut decoder, asked).await?;
         let insertion = offered.map_or(0, |offered| offered.shown_insertion());
         let (kind, data) = match answer {
@@ -65,10 +65,10 @@ pub(super) async fn converse(
         let message = Header { kind, slot: asked.slot, insertion }.encode(&Wiped::from(data));
         socket.write_all(&message).await?;
         drop(message);
-        if matches!(hold, Hold::JustPoweredOff(_)) {
+        if matches!(card_use, CardUse::JustPoweredOff(_)) {
             let soon = timeout(RESET_TIME, receive(&mut socket, &mut decoder)).await;
             if !matches!(soon, Ok(Ok((Header { kind: request::POWER_ON, .. }, _)))) {
-                hold = Hold::Nothing;
+                card_use = CardUse::Nothing;
             }
             if let Ok(soon) = soon {
                 next = soon;
@@ -96,7 +96,7 @@ async fn answer(
     offered: Option<&OfferedSlot>,
     asked: Header,
     data: Wiped,
-    hold: &mut Hold,
+    card_use: &mut CardUse,
 ) -> Result<Vec<u8>> {
     let Some(offered) = offered else {
         // pcscd was told of more slots than there are now. They stay empty.
@@ -109,13 +109,13 @@ async fn answer(
     let is_current = asked.insertion != 0 && asked.insertion == offered.shown_insertion();
     match (asked.kind, &data[..]) {
         (request::WATCH, _) => offered.watch(asked.insertion).await,
-        (request::POWER_OFF, _) => hold.power_off().await?,
-        (request::POWER_ON, _) if is_current => return hold.power_on(offered).await,
+        (request::POWER_OFF, _) => card_use.power_off().await?,
+        (request::POWER_ON, _) if is_current => return card_use.power_on(offered).await,
         (request::TRANSMIT, command) if is_current => {
-            return hold.card(offered).await?.pass_through(command).await;
+            return card_use.card(offered).await?.pass_through(command).await;
         }
         (request::CHOOSE_PROTOCOL, &[number]) if is_current => {
-            hold.card(offered).await?.choose_protocol(number).await?;
+            card_use.card(offered).await?.choose_protocol(number).await?;
         }
         (request::INSTRUCTION, &[class, code, ref data @ ..]) => {
             return offered.instruct(class, code, data).await;
@@ -128,7 +128,7 @@ async fn answer(
     Ok(Vec::new())
 }
 
-impl Hold {
+impl CardUse {
     fn take_follower(&mut self) -> Option<Follower> {
         match std::mem::replace(self, Self::Nothing) {
             Self::Nothing => None,

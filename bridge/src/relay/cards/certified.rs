@@ -34,7 +34,7 @@ pub(crate) struct Order {
     pub(crate) outcome: oneshot::Sender<Result<()>>,
 }
 
-enum Outcome {
+enum Delivery {
     Loaded,
     /// The card has turned down the PIN or the certificate, as the others would.
     Refused(Error),
@@ -45,7 +45,7 @@ enum Outcome {
 }
 
 impl CertifiedCard {
-    async fn order(&self, renewal: &Arc<Renewal>, deadline: Instant) -> Outcome {
+    async fn order(&self, renewal: &Arc<Renewal>, deadline: Instant) -> Delivery {
         let (start, mut started) = oneshot::channel();
         let (outcome, told) = oneshot::channel();
         let wait_for_start = async {
@@ -55,21 +55,21 @@ impl CertifiedCard {
         if timeout_at(deadline, wait_for_start).await.is_err() {
             started.close();
             if started.try_recv().is_err() {
-                return Outcome::Busy;
+                return Delivery::Busy;
             }
         }
         match told.await {
-            Ok(Ok(())) => Outcome::Loaded,
+            Ok(Ok(())) => Delivery::Loaded,
             Ok(Err(error))
                 if error.status_word().is_some() || error.kind() == ErrorKind::Unsupported =>
             {
-                Outcome::Refused(error)
+                Delivery::Refused(error)
             }
             Ok(Err(error)) => {
                 tracing::warn!("a card has missed a renewal: {error}");
-                Outcome::Missed
+                Delivery::Missed
             }
-            Err(_) => Outcome::Missed,
+            Err(_) => Delivery::Missed,
         }
     }
 }
@@ -103,10 +103,10 @@ impl CertifiedCards {
         let mut retries = Retries::new(Goal::Renewal);
         while let Some((slot, card)) = left.pop_front() {
             match card.order(&renewal, Instant::now() + retries.next_pause()).await {
-                Outcome::Loaded => loaded(&card.name, slot),
-                Outcome::Refused(error) => return Err(error.context(label(slot))),
-                Outcome::Missed => missed.push(label(slot)),
-                Outcome::Busy => {
+                Delivery::Loaded => loaded(&card.name, slot),
+                Delivery::Refused(error) => return Err(error.context(label(slot))),
+                Delivery::Missed => missed.push(label(slot)),
+                Delivery::Busy => {
                     tracing::info!(
                         "{}: a renewal waits for the card's session to end",
                         label(slot)

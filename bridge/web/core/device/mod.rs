@@ -63,7 +63,7 @@ impl DeviceConnector {
 impl Connector for DeviceConnector {
     async fn connect(&self) -> Result<Box<dyn Transport>> {
         SendWrapper::new(async {
-            let hold = Hold(SendWrapper::new(self.device.open()));
+            let hold = CloseOnDrop(SendWrapper::new(self.device.open()));
             let channel = settled(hold.0.channel()).await?;
             let text = |name| property(&channel, name).as_string().unwrap_or_default();
             match text("kind").as_str() {
@@ -81,9 +81,9 @@ impl Connector for DeviceConnector {
 }
 
 /// Closes a connection when it is dropped, even one that is still being made.
-pub(crate) struct Hold(SendWrapper<Opening>);
+pub(crate) struct CloseOnDrop(SendWrapper<Opening>);
 
-impl Drop for Hold {
+impl Drop for CloseOnDrop {
     fn drop(&mut self) {
         let _ = self.0.close();
     }
@@ -92,11 +92,11 @@ impl Drop for Hold {
 /// A channel that brings named messages.
 struct Connection {
     channel: SendWrapper<Channel>,
-    hold: Hold,
+    hold: CloseOnDrop,
 }
 
 impl Connection {
-    fn new(channel: JsValue, hold: Hold) -> Self {
+    fn new(channel: JsValue, hold: CloseOnDrop) -> Self {
         Self { channel: SendWrapper::new(channel.unchecked_into()), hold }
     }
 

@@ -12,7 +12,7 @@ use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use wasm_bindgen::prelude::*;
 use wasm_bindgen_futures::JsFuture;
 
-use super::Hold;
+use super::CloseOnDrop;
 use crate::errors;
 use crate::values::bytes;
 
@@ -39,7 +39,7 @@ pub(crate) struct Pipe {
     reading: Pending,
     writing: Pending,
     is_output_ended: bool,
-    _hold: Option<Hold>,
+    _hold: Option<CloseOnDrop>,
 }
 
 impl Pipe {
@@ -55,7 +55,7 @@ impl Pipe {
     }
 
     /// The connection closes with it.
-    pub(super) fn holding(self, hold: Hold) -> Self {
+    pub(super) fn holding(self, hold: CloseOnDrop) -> Self {
         Self { _hold: Some(hold), ..self }
     }
 }

@@ -91,13 +91,13 @@ enum Session {
 }
 
 /// Why a message was not processed.
-enum Refusal {
+enum Unprocessed {
     /// The session goes on.
     TooLong,
     Tls(Failure),
 }
 
-impl From<Failure> for Refusal {
+impl From<Failure> for Unprocessed {
     fn from(failure: Failure) -> Self {
         Self::Tls(failure)
     }
@@ -230,7 +230,7 @@ impl TlsSe {
         let result = if fragment.is_empty() {
             self.reset()
         } else if self.input.len() + fragment.len() > self.buffer {
-            Err(Refusal::TooLong)
+            Err(Unprocessed::TooLong)
         } else {
             self.input.extend_from_slice(fragment);
             if flags & LAST == 0 {
@@ -245,8 +245,8 @@ impl TlsSe {
                 Response::new(flight.concat(), status)
             }
             Ok((flight, status)) => self.outbox.fill(flight, status),
-            Err(Refusal::TooLong) => status::TOO_LONG.into(),
-            Err(Refusal::Tls(failure)) => {
+            Err(Unprocessed::TooLong) => status::TOO_LONG.into(),
+            Err(Unprocessed::Tls(failure)) => {
                 tracing::debug!("the TLS-SE card ends its session: {failure}");
                 let alert = match &mut self.session {
                     Session::Running(engine) => engine.last_words(),
@@ -271,7 +271,7 @@ impl TlsSe {
     }
 
     /// In the client role a reset also starts the next handshake.
-    fn reset(&mut self) -> Result<(Flight, StatusWord), Refusal> {
+    fn reset(&mut self) -> Result<(Flight, StatusWord), Unprocessed> {
         self.end_session();
         if !self.is_client {
             return Ok((Flight::new(), StatusWord::OK));
@@ -293,7 +293,7 @@ impl TlsSe {
         self.input.clear();
     }
 
-    fn run(&mut self, operation: u8, message: &[u8]) -> Result<(Flight, StatusWord), Refusal> {
+    fn run(&mut self, operation: u8, message: &[u8]) -> Result<(Flight, StatusWord), Unprocessed> {
         if matches!(self.session, Session::Idle) && !self.is_client {
             // As in the applet, a P1 other than zero on the ClientHello selects the test values.
             let test_values = (operation != 0).then(|| self.test_values.clone());
@@ -314,12 +314,12 @@ impl TlsSe {
         if is_open && operation == ENCRYPT {
             let content = message.len() - 1;
             if content > MAX_CONTENT || content + RECORD_OVERHEAD > self.buffer {
-                return Err(Refusal::TooLong);
+                return Err(Unprocessed::TooLong);
             }
             return Ok((vec![engine.encrypt(message)?], StatusWord::OK));
         }
         if !engine::is_one_record(message) {
-            return Err(Refusal::TooLong);
+            return Err(Unprocessed::TooLong);
         }
         if !is_open {
             let is_published_applet =

@@ -5,7 +5,7 @@ use cardbridge_same_site::page::{POLICY, document, escape};
 use crate::{Error, ErrorKind};
 
 #[derive(Debug)]
-pub(super) struct Refusal {
+pub(super) struct ErrorPage {
     status: &'static str,
     pub(super) cause: String,
     trouble: Trouble,
@@ -32,7 +32,7 @@ pub(super) enum Format {
     Text,
 }
 
-impl Refusal {
+impl ErrorPage {
     pub(super) fn new(status: &'static str, trouble: Trouble, cause: impl ToString) -> Self {
         Self { status, cause: cause.to_string(), trouble }
     }

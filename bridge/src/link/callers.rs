@@ -7,14 +7,14 @@ use super::request::{Call, Request};
 use super::state::Id;
 use crate::Error;
 
-pub(super) struct Inbox {
+pub(super) struct Callers {
     pub(super) queue: mpsc::Receiver<Call>,
     /// The claims that have been dropped, each with its slot.
     pub(super) dropped: mpsc::UnboundedReceiver<(u8, Id)>,
     pub(super) closing: watch::Receiver<bool>,
 }
 
-impl Inbox {
+impl Callers {
     pub(super) fn end_dropped_claims(&mut self, publisher: &Publisher) {
         while let Ok((slot, claim)) = self.dropped.try_recv() {
             publisher.end_claim(slot, claim);
