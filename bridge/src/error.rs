@@ -160,6 +160,30 @@ impl PartialEq for Source {
 impl Eq for Source {}
 
 impl ErrorKind {
+    /// Its name for other programs, as in the control socket, the metrics and JavaScript. It never changes.
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Usage => "Usage",
+            Self::NotFound => "NotFound",
+            Self::Busy => "Busy",
+            Self::Forbidden => "Forbidden",
+            Self::Unsupported => "Unsupported",
+            Self::Disconnected => "Disconnected",
+            Self::Timeout => "Timeout",
+            Self::KeyRefused => "KeyRefused",
+            Self::Integrity => "Integrity",
+            Self::PlainNotAllowed => "PlainNotAllowed",
+            Self::Protocol => "Protocol",
+            Self::Refused => "Refused",
+            Self::NoCard => "NoCard",
+            Self::CardRemoved => "CardRemoved",
+            Self::TooLong => "TooLong",
+            Self::Card => "Card",
+            Self::Tls => "Tls",
+            Self::Io => "Io",
+        }
+    }
+
     /// An error of this kind.
     pub fn with(self, message: impl Into<String>) -> Error {
         use ErrorKind::*;
@@ -324,4 +348,32 @@ impl std::error::Error for Error {
         let source = self.source.0.as_ref()?;
         Some(&*source.0)
     }
+}
+
+#[test]
+fn the_kinds_keep_their_released_names() {
+    use ErrorKind::*;
+    let kinds = [
+        Usage,
+        NotFound,
+        Busy,
+        Forbidden,
+        Unsupported,
+        Disconnected,
+        Timeout,
+        KeyRefused,
+        Integrity,
+        PlainNotAllowed,
+        Protocol,
+        Refused,
+        NoCard,
+        CardRemoved,
+        TooLong,
+        Card,
+        Tls,
+        Io,
+    ];
+    let released = "Usage NotFound Busy Forbidden Unsupported Disconnected Timeout KeyRefused Integrity PlainNotAllowed \
+                    Protocol Refused NoCard CardRemoved TooLong Card Tls Io";
+    assert_eq!(kinds.map(ErrorKind::name).join(" "), released);
 }

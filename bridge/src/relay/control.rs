@@ -71,7 +71,8 @@ async fn answer(
         if let Err(error) = &outcome {
             tracing::warn!("a renewal has failed: {error}");
         }
-        let describe = |error: Error| json!({ "message": wording(&error), "kind": format!("{:?}", error.kind()) });
+        let describe =
+            |error: Error| json!({ "message": wording(&error), "kind": error.kind().name() });
         let _ = lines.send(json!({ "error": outcome.err().map(describe) }));
         Ok(())
     };
@@ -153,7 +154,7 @@ async fn write_request(socket: &mut UnixStream, renewal: &Renewal) -> io::Result
 }
 
 fn error_from(told: &Value) -> Error {
-    let kind = KINDS.into_iter().find(|kind| told["kind"] == format!("{kind:?}"));
+    let kind = KINDS.into_iter().find(|kind| told["kind"] == kind.name());
     let message = crate::printable(told["message"].as_str().unwrap_or_default().as_bytes());
     kind.unwrap_or(ErrorKind::Card).with(message)
 }

@@ -74,7 +74,8 @@ impl Silence {
 fn only_bytes_that_may_be_on_their_way_stretch_a_silence() {
     let (limit, tick) = (Duration::from_secs(20), Duration::from_secs(1));
     // The bytes that have arrived, the answers by slot, and after how many seconds the host is dropped.
-    let table: [(usize, &[(u8, usize)], u32); 6] = [
+    type Row = (usize, &'static [(u8, usize)], u32);
+    let table: [Row; 6] = [
         (0, &[], 21),
         (30_000, &[], 51),
         (1 << 30, &[], 87),

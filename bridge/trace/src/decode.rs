@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use secure_msg::ccid::{self, Outcome, block, kind};
+use secure_msg::ccid::{self, Icc, Outcome, block, kind};
 use secure_msg::class_cc::SIDE_BY_SIDE;
 use secure_msg::direct::{self, Status, class, control, protocol};
 use secure_msg::hex::Hex;
@@ -226,7 +226,13 @@ impl Decoder {
                 decoded.status = Some(Hex(&[high, low]).to_string());
                 self.follow_output(response, secrecy, high);
             }
-            _ => decoded.what += &format!(", card {:?}", response.icc()).to_lowercase(),
+            _ => {
+                decoded.what += match response.icc() {
+                    Icc::Active => ", card active",
+                    Icc::Inactive => ", card inactive",
+                    _ => ", card absent",
+                }
+            }
         }
         if kind == Some(kind::POWER_OFF) && response.outcome() == Outcome::Done {
             self.outputs.remove(&response.slot);

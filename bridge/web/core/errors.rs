@@ -19,7 +19,7 @@ const DEVICE_KINDS: [ErrorKind; 7] = [
 /// The facts from which the TypeScript makes a `CardbridgeError`.
 pub(crate) fn to_js(error: Error) -> JsValue {
     object! {
-        "kind": format!("{:?}", error.kind()),
+        "kind": error.kind().name(),
         "message": error.to_string(),
         "mayHaveRun": error.may_have_run(),
         "retry": match error.retry() {
@@ -36,7 +36,7 @@ pub(crate) fn to_js(error: Error) -> JsValue {
 /// Whatever else a device throws counts as a lost connection.
 pub(crate) fn from_js(thrown: JsValue) -> Error {
     let name = property(&thrown, "kind").as_string().unwrap_or_default();
-    let kind = DEVICE_KINDS.into_iter().find(|kind| format!("{kind:?}") == name);
+    let kind = DEVICE_KINDS.into_iter().find(|kind| kind.name() == name);
     let message = property(&thrown, "message").as_string().or(thrown.as_string());
     kind.unwrap_or(ErrorKind::Disconnected).with(message.unwrap_or("the stream has failed".into()))
 }

@@ -72,8 +72,7 @@ impl Default for Series {
 impl Series {
     pub(super) fn count(&mut self, report: &Report) {
         let name = name_label(report.name.as_deref().unwrap_or_default());
-        let end =
-            report.error.as_ref().map_or("Closed".into(), |error| format!("{:?}", error.kind()));
+        let end = report.error.as_ref().map_or("Closed", |error| error.kind().name());
         self.add("sessions_total", format!("{name},end=\"{}\"", end.to_lowercase()), 1.0);
         self.add("apdus_total", name.clone(), report.apdus as f64);
         self.add("received_bytes_total", name.clone(), report.received as f64);
