@@ -59,13 +59,12 @@ mod deadline;
 #[cfg(not(target_family = "wasm"))]
 mod dial;
 mod error;
+#[cfg(feature = "files")]
+#[doc(hidden)]
+pub mod files;
 mod link;
 #[cfg(not(target_family = "wasm"))]
 mod pcsc;
-// It is public only so that the command line can store keys with it.
-#[cfg(feature = "trace")]
-#[doc(hidden)]
-pub mod private_file;
 mod reader;
 pub mod relay;
 mod retry;
@@ -84,6 +83,10 @@ pub mod trace;
 pub mod transport;
 
 pub use async_trait::async_trait;
+// It is no part of the API, but earlier releases had it.
+#[cfg(feature = "trace")]
+#[doc(hidden)]
+pub use cardbridge_trace::private_file;
 pub use secure_msg::apdu::{Response, StatusWord};
 pub use secure_msg::contactless::Kind as ContactlessKind;
 pub use secure_msg::{Endpoint, Key, KeyIndex, Protocol};

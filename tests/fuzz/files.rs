@@ -4,10 +4,11 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use cardbridge::Options;
+use cardbridge::files::{certificates, key_set, secrets, text};
+use cardbridge::script::{Manner, Script};
 use cardbridge::trace::{Detail, Recorder, Trace};
 
-use crate::io::script::Script;
-use crate::io::{certificates, input, key_set};
+use crate::io::output::note;
 use crate::targets::{Target, link, on_virtual_clock};
 use crate::trace;
 
@@ -23,17 +24,15 @@ fn new_file() -> PathBuf {
 fn read(content: &[u8]) {
     let path = new_file();
     std::fs::write(&path, content).unwrap();
-    if let Ok(Some(key)) = input::secret(Some(&path), "", "a key", 16) {
+    if let Ok(key) = secrets::bytes(&path, "a key", 16, note) {
         assert_eq!(key.len(), 16);
     }
-    let _ = (input::pin(Some(&path), "", "", ""), Script::read(Some(&path), &[], false));
-    let chain = certificates::chain(std::slice::from_ref(&path)).unwrap_or_default();
-    let _ = (
-        certificates::why_out_of_date(&chain),
-        certificates::credentials(&chain, Some(&path), &[]),
-        key_set::read(&path),
-    );
-    let _ = input::password(Some(&path));
+    let _ = (secrets::pin(&path), secrets::password(&path), key_set::read(&path, ""));
+    let text = text::decode(content);
+    let _ = Script::new(Manner::Checked(""), text.len()).push_file(&"", &text).map(|remark| remark.map(note));
+    let chain = certificates::chain(std::slice::from_ref(&path), note).unwrap_or_default();
+    let _ = certificates::why_out_of_date(&chain);
+    let _ = certificates::credentials(&chain, Some(&path), &[], note);
     let _ = [false, true].map(|as_json| trace::print(&path, as_json));
     let _ = trace::convert(&path, &path.with_extension("pcapng"));
 }

@@ -2,21 +2,7 @@
 
 #![no_main]
 
-// The command line's file readers are no part of the library, so they are built in from its source.
-#[path = "../../bridge/src/cli/io"]
 mod io {
-    pub(crate) mod certificates;
-    pub(crate) mod input;
-    pub(crate) mod key_set;
-    mod pem;
-    #[expect(dead_code, reason = "a script is read and not sent")]
-    pub(crate) mod script;
-
-    /// In place of the command line's, which draws on a terminal.
-    pub(crate) mod progress {
-        pub(crate) fn show(_: impl ToString) {}
-    }
-
     /// In place of the command line's: it prints nothing, and checks that a terminal could show it.
     pub(crate) mod output {
         pub(crate) fn say(line: impl ToString) -> cardbridge::Result<()> {
@@ -29,6 +15,7 @@ mod io {
         }
     }
 }
+// The printing of a trace is no part of the library, so it is built in from its source.
 #[path = "../../bridge/src/cli/commands/trace.rs"]
 mod trace;
 

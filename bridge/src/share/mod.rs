@@ -26,6 +26,8 @@ mod handle;
 mod host;
 mod host_keys;
 mod host_view;
+#[cfg(feature = "files")]
+mod key_folder;
 mod options;
 mod policy;
 mod seat;
@@ -37,4 +39,8 @@ mod work;
 mod wrong_keys;
 
 pub use handle::Share;
+// They are public only for the command line.
+#[cfg(feature = "files")]
+#[doc(hidden)]
+pub use key_folder::{CommonKey, KeyFolder};
 pub use options::{HostReport, ShareOptions};

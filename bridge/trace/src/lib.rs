@@ -9,6 +9,7 @@ mod apdus;
 mod decode;
 mod frame;
 pub mod head;
+pub mod overwriting;
 pub mod private_file;
 mod write;
 

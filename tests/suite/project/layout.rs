@@ -4,14 +4,13 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::path::Path;
 
 /// From the bottom up. Each may import those before it. Any other folder is a use on top of them.
-const LAYERS: [&str; 13] = [
+const LAYERS: [&str; 12] = [
     "text",
     "error",
     "retry",
     "system",
     "deadline",
     "dial",
-    "private_file",
     "transport",
     "link",
     "reader",

@@ -6,11 +6,11 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::Duration;
 
 use cardbridge::conform::{self, Finding, Plan, Progress, Survey, Verdict};
+use cardbridge::files::text::bad;
 use cardbridge::{ErrorKind, Result, Selector};
 use quick_junit::{NonSuccessKind, Report, TestCase, TestCaseStatus, TestSuite};
 
 use crate::context::Context;
-use crate::io::input::bad;
 use crate::io::output::{note, say, table};
 use crate::io::progress;
 use crate::io::values::seconds;

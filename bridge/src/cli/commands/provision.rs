@@ -2,12 +2,13 @@
 
 use std::path::PathBuf;
 
+use cardbridge::files::certificates;
 use cardbridge::tls_se::{Applet, Application, Credentials, Psk};
 use cardbridge::{ErrorKind, Result};
 
 use super::scp03;
 use crate::context::Context;
-use crate::io::{certificates, input, output, pins};
+use crate::io::{input, output, pins};
 
 const PSK_VARIABLE: &str = "CARDBRIDGE_PSK";
 
@@ -100,11 +101,11 @@ pub(crate) async fn run(context: &Context, arguments: &Arguments) -> Result<()> 
 
 fn credentials(arguments: &Arguments) -> Result<Option<Credentials>> {
     let key_file = arguments.private_key.as_deref();
-    let chain = certificates::chain(&arguments.cert)?;
+    let chain = certificates::chain(&arguments.cert, output::note)?;
     if let Some(cause) = certificates::why_out_of_date(&chain) {
         output::note(format_args!("warning: {cause}, and is loaded all the same"));
     }
-    let mut all = certificates::credentials(&chain, key_file, &arguments.ca)?;
+    let mut all = certificates::credentials(&chain, key_file, &arguments.ca, output::note)?;
     if let Some(name) = &arguments.server_name {
         all = all.server_name(name)?;
     }

@@ -3,14 +3,15 @@
 use std::path::PathBuf;
 use std::time::Duration;
 
+use cardbridge::files::certificates;
 use cardbridge::relay::{Renewal, control};
 use cardbridge::tls_se::Pin;
 use cardbridge::{ErrorKind, Result};
 
 use super::relay::CONTROL_SOCKET;
 use crate::context::Context;
-use crate::io::output::say;
-use crate::io::{certificates, input};
+use crate::io::input;
+use crate::io::output::{note, say};
 
 /// A card is renewed only between two sessions, and a hook must not hang behind an endless one.
 const PATIENCE: Duration = Duration::from_secs(600);
@@ -44,14 +45,14 @@ pub(crate) struct Arguments {
 }
 
 pub(crate) async fn run(context: &Context, arguments: &Arguments) -> Result<()> {
-    let chain = certificates::chain(&arguments.cert)?;
+    let chain = certificates::chain(&arguments.cert, note)?;
     if let Some(cause) = certificates::why_out_of_date(&chain) {
         return Err(ErrorKind::Usage.with(format!(
             "{cause}, so no card was changed. Check the file, and this machine's clock"
         )));
     }
     let key_file = Some(arguments.private_key.as_path());
-    let credentials = certificates::credentials(&chain, key_file, &arguments.ca)?;
+    let credentials = certificates::credentials(&chain, key_file, &arguments.ca, note)?;
     let pin = input::pin(arguments.pin_file.as_deref(), "--pin-file", "CARDBRIDGE_PIN", "PIN: ")?;
     let mut renewal = Renewal::new(credentials, Pin::user(pin.as_bytes())?)
         .replace_all(arguments.no_ca || !arguments.ca.is_empty())

@@ -2,6 +2,8 @@
 
 use std::path::{Path, PathBuf};
 
+use cardbridge::files::text::{self, bad};
+use cardbridge::files::{key_set, secrets};
 use cardbridge::scp03::{AesKey, ChannelOptions, KeySet, Label, Level, SecureChannel, read_cplc};
 use cardbridge::{Card, ErrorKind, Result};
 use secure_msg::hex::Hex;
@@ -10,8 +12,6 @@ use serde_json::{Value, json};
 
 use super::apdu;
 use crate::context::Context;
-use crate::io::input::{self, bad};
-use crate::io::key_set;
 use crate::io::output::{self, note, say};
 use crate::io::values::bytes;
 
@@ -99,7 +99,7 @@ impl Keys {
             {
                 return Ok(None);
             }
-            (Some(path), None, false) => ChannelOptions::new(key_set::read(path)?),
+            (Some(path), None, false) => ChannelOptions::new(key_set(path)?),
             (None, Some(path), false) => ChannelOptions::with_master_key(master_key(path)?),
             (None, None, true) => ChannelOptions::new(KeySet::factory()),
             _ => return Err(one_source()),
@@ -143,7 +143,7 @@ pub(crate) async fn run(context: &Context, arguments: &Arguments) -> Result<()> 
         Command::Info if options.is_err() => info_without_keys(context).await,
         Command::Info => info(context, open().await?).await,
         Command::PutKey { new_kvn, new_keys_file, new_master_key_file, replace } => {
-            let given = new_keys_file.as_deref().map(key_set::read).transpose()?;
+            let given = new_keys_file.as_deref().map(key_set).transpose()?;
             let master = new_master_key_file.as_deref().map(master_key).transpose()?;
             let mut channel = open().await?;
             let keys =
@@ -238,9 +238,13 @@ fn diversify(context: &Context, path: &Path, card_context: &[u8; 10]) -> Result<
     values.iter().try_for_each(|(name, value)| say(format_args!("{name:<9} {value}")))
 }
 
+fn key_set(path: &Path) -> Result<KeySet> {
+    key_set::read(path, "--master-key-file")
+}
+
 fn master_key(path: &Path) -> Result<AesKey> {
-    let bytes = input::secret_file(path, "a batch master key", 32)?;
-    AesKey::new(&bytes).ok_or_else(|| bad(input::name(path), "it holds no key"))
+    let bytes = secrets::bytes(path, "a batch master key", 32, note)?;
+    AesKey::new(&bytes).ok_or_else(|| bad(text::name(path), "it holds no key"))
 }
 
 fn level(text: &str) -> Result<Level, &'static str> {

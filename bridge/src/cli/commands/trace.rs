@@ -3,9 +3,9 @@
 use std::path::Path;
 
 use cardbridge::Result;
+use cardbridge::files::text::bad;
 use cardbridge::trace::{Capture, Entries, Entry, Frame};
 
-use crate::io::input::bad;
 use crate::io::output::{note, say};
 
 pub(crate) fn print(path: &Path, as_json: bool) -> Result<()> {

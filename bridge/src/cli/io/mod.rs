@@ -1,12 +1,9 @@
 //! What the commands read and write: files, values, the terminal and signals.
 
-pub(crate) mod certificates;
 pub(crate) mod hints;
 pub(crate) mod input;
-pub(crate) mod key_set;
 pub(crate) mod log;
 pub(crate) mod output;
-mod pem;
 pub(crate) mod pins;
 pub(crate) mod pipes;
 pub(crate) mod progress;

@@ -2,10 +2,11 @@
 
 use std::path::PathBuf;
 
+use cardbridge::files::text::Text;
 use cardbridge::tls_se::Pin;
 use cardbridge::{ErrorKind, Result};
 
-use super::input::{self, Text};
+use super::input;
 
 #[derive(clap::Args)]
 #[group(id = "pins")]

@@ -2,12 +2,12 @@
 
 use std::path::Path;
 
+use cardbridge::files::text::{self, Text, bad};
 use cardbridge::script::{self, Manner, Step};
 use cardbridge::{ApduChannel, ErrorKind, Result};
 use secure_msg::hex::{self, Hex};
 use serde_json::json;
 
-use super::input::{self, Text, bad};
 use super::output::{note, say};
 use super::progress;
 
@@ -22,13 +22,13 @@ impl Script {
     /// Reads all of it, so that a bad line stops it before its first APDU.
     pub(crate) fn read(file: Option<&Path>, typed: &[String], is_raw: bool) -> Result<Self> {
         let text = match file {
-            Some(path) => input::decode(&input::read(path, MAX_SCRIPT)?),
+            Some(path) => text::decode(&text::read(path, MAX_SCRIPT)?),
             None => Text::default(),
         };
         let manner = if is_raw { Manner::Raw } else { Manner::Checked("--raw") };
         let text_len = typed.iter().chain([&*text]).map(String::len).sum();
         let mut steps = script::Script::new(manner, text_len);
-        if let Some(remark) = steps.push_file(&input::name(file.unwrap_or(Path::new(""))), &text)? {
+        if let Some(remark) = steps.push_file(&text::name(file.unwrap_or(Path::new(""))), &text)? {
             note(format_args!("note: {remark}"));
         }
         for (number, text) in (1..).zip(typed) {

@@ -4,6 +4,10 @@
 //! It needs the feature `driver`.
 
 mod conversation;
+// It is public only for the command line.
+#[cfg(feature = "files")]
+#[doc(hidden)]
+pub mod install;
 mod offered;
 
 use std::convert::Infallible;

@@ -2,12 +2,13 @@
 
 use std::path::{Path, PathBuf};
 
+use cardbridge::files::certificates::certificates;
+use cardbridge::files::text;
 use cardbridge::smarttp::{Changes, Loader, Login, Visibility};
 use cardbridge::{ErrorKind, Result, Selector};
 use secure_msg::smarttp::content::CAPACITY;
 
 use crate::context::Context;
-use crate::io::certificates::certificates;
 use crate::io::{input, output, pins};
 
 #[derive(clap::Args)]
@@ -121,15 +122,16 @@ fn changes(arguments: &Arguments) -> Result<(Changes, Vec<String>)> {
         done.push(format!("{path} removed"));
     }
     for file in &arguments.ca {
-        changes =
-            certificates(file)?.iter().try_fold(changes, |changes, der| changes.anchor(der))?;
-        done.push(format!("{} trusted", input::name(file)));
+        changes = certificates(file, output::note)?
+            .iter()
+            .try_fold(changes, |changes, der| changes.anchor(der))?;
+        done.push(format!("{} trusted", text::name(file)));
     }
     for (pages, visibility) in
         [(&arguments.page, Visibility::Open), (&arguments.protected_page, Visibility::Protected)]
     {
         for (path, file) in pages {
-            let content = input::read(Path::new(file), CAPACITY as u64)?;
+            let content = text::read(Path::new(file), CAPACITY as u64)?;
             let media_type = media_type(path, file, &content);
             changes = changes.page(path, &media_type, &content, visibility)?;
             done.push(format!("{path} stored, as {media_type}"));

@@ -1,25 +1,34 @@
-//! `share --host-keys`: a folder with a key for each host, which is followed while hosts are served.
+//! A folder with a key for each host, which is followed while hosts are served.
 
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 use std::{fs, io, thread};
 
-use cardbridge::share::Share;
-use cardbridge::{Error, ErrorKind, Key, Result, printable};
 use tokio::sync::oneshot;
 
-use crate::io::input::{self, bad};
+use super::handle::Share;
+use crate::files::secrets;
+use crate::files::text::bad;
+use crate::{Error, ErrorKind, Key, Result, printable};
 
 const READ_INTERVAL: Duration = Duration::from_secs(1);
 
-pub(super) struct KeyFolder {
+/// Gives a [`Share`] the key of each file `NAME.key`, and takes it away when the file has gone.
+pub struct KeyFolder {
     path: PathBuf,
     share: Share,
-    /// That of `--host-key-file`.
-    common_key: Option<Key>,
+    common_key: Option<CommonKey>,
     files: BTreeMap<PathBuf, KeyFile>,
     is_readable: bool,
+}
+
+/// The key that all hosts may have.
+pub struct CommonKey {
+    /// The key.
+    pub key: Key,
+    /// What the log calls it.
+    pub name: &'static str,
 }
 
 struct KeyFile {
@@ -37,14 +46,13 @@ struct Stamp {
     inode: (u64, i64, i64),
 }
 
-pub(super) fn read_key(path: &Path) -> Result<Key> {
-    let bytes = input::secret_file(path, "a host key", 16)?;
-    Key::from_slice(&bytes).ok_or_else(|| ErrorKind::Usage.with("a host key is 16 bytes"))
-}
-
 impl KeyFolder {
     /// Gives `share` the keys that are there now.
-    pub(super) fn open(path: &Path, share: &Share, common_key: Option<Key>) -> Result<Self> {
+    ///
+    /// # Errors
+    ///
+    /// [`Usage`](ErrorKind::Usage) if the folder cannot be read.
+    pub fn open(path: &Path, share: &Share, common_key: Option<CommonKey>) -> Result<Self> {
         let paths = list(path).map_err(|cause| {
             bad(path.display(), format_args!("cannot read this folder of host keys: {cause}"))
         })?;
@@ -56,16 +64,16 @@ impl KeyFolder {
             is_readable: true,
         };
         folder.take_in(paths)?;
-        if folder.hosts().next().is_none() {
-            let file = path.join("NAME.key");
-            let cure = format!("cardbridge key generate {}", file.display());
-            tracing::warn!("no host has a key of its own yet: run `{cure}` as this service's user");
-        }
         Ok(folder)
     }
 
+    /// Whether no host has a key in it.
+    pub fn is_empty(&self) -> bool {
+        self.hosts().next().is_none()
+    }
+
     /// The folder may be on a disk that stalls, so it is read on a thread that nothing waits for.
-    pub(super) async fn follow(mut self) -> Error {
+    pub async fn follow(mut self) -> Error {
         let (failure, failed) = oneshot::channel();
         let reading = thread::Builder::new().spawn(move || {
             while !failure.is_closed() {
@@ -117,8 +125,8 @@ impl KeyFolder {
         // Whoever else has a host's key keeps that host in.
         let other_holder = |name: &String, key: &Key| {
             let twin = now.iter().find(|other| other.0 != name && other.1 == key);
-            let common = (self.common_key.as_ref() == Some(key)).then_some("--host-key-file");
-            common.or(twin.map(|(twin, _)| twin.as_str()))
+            let common = self.common_key.as_ref().filter(|common| common.key == *key);
+            common.map(|common| common.name).or(twin.map(|(twin, _)| twin.as_str()))
         };
         for (name, key) in before.iter().filter(|&(name, key)| now.get(name) != Some(key)) {
             match other_holder(name, key) {
@@ -169,7 +177,9 @@ impl KeyFile {
         let key = match facts {
             // Opening a pipe would wait for its writer.
             Ok(facts) if !facts.is_file() => Err(bad(path.display(), "it is not a plain file")),
-            _ => read_key(path),
+            _ => secrets::key(path, "a host key", |remark| {
+                tracing::warn!("{}", remark.trim_start_matches("warning: "));
+            }),
         };
         let key = match key {
             Ok(key) if key == Key::new([0; 16]) => {

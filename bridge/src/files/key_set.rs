@@ -2,10 +2,9 @@
 
 use std::path::Path;
 
-use cardbridge::Result;
-use cardbridge::scp03::{AesKey, KeySet};
-
-use super::input::{self, bad};
+use super::text::{self, bad};
+use crate::Result;
+use crate::scp03::{AesKey, KeySet};
 
 const FORMS: &str = "it must hold one key for all three, or ENC, MAC and DEK of one size: a line \
                      each, in that order or with labels such as ENC=";
@@ -13,15 +12,15 @@ const FORMS: &str = "it must hold one key for all three, or ENC, MAC and DEK of 
 const LABELS: [&[&str]; 3] =
     [&["enc", "kenc", "senc", "auth"], &["mac", "kmac", "smac", "cmac"], &["dek", "kdek", "kek"]];
 
-pub(crate) fn read(path: &Path) -> Result<KeySet> {
-    let text = input::decode(&input::read(path, input::MAX_SECRET_FILE)?);
+/// `master_key_option` names the way to give a batch master key instead.
+pub fn read(path: &Path, master_key_option: &str) -> Result<KeySet> {
+    let text = text::decode(&text::read(path, text::MAX_SECRET_FILE)?);
     let mut unlabelled = Vec::new();
     let mut labelled = [None, None, None];
-    for (number, line) in input::lines(&text) {
-        let wrong =
-            |cause: String| bad(format_args!("{}, line {number}", input::name(path)), cause);
+    for (number, line) in text::lines(&text) {
+        let wrong = |cause: String| bad(format_args!("{}, line {number}", text::name(path)), cause);
         let (place, digits) = split_label(line);
-        let key = key(digits).map_err(wrong)?;
+        let key = key(digits, master_key_option).map_err(wrong)?;
         match place {
             Some(place) if labelled[place].is_some() => {
                 return Err(wrong(format!("{} is given twice", LABELS[place][0].to_uppercase())));
@@ -36,7 +35,7 @@ pub(crate) fn read(path: &Path) -> Result<KeySet> {
         ([None, None, None], [enc, mac, dek]) => Some([enc, mac, dek].map(AesKey::clone)),
         _ => None,
     };
-    keys.and_then(KeySet::new).ok_or_else(|| bad(input::name(path), FORMS))
+    keys.and_then(KeySet::new).ok_or_else(|| bad(text::name(path), FORMS))
 }
 
 /// Which key a line's label names, and the rest of the line.
@@ -56,7 +55,7 @@ fn split_label(line: &str) -> (Option<usize>, &str) {
     (None, line)
 }
 
-fn key(text: &str) -> Result<AesKey, String> {
+fn key(text: &str, master_key_option: &str) -> Result<AesKey, String> {
     let text = text.trim().trim_matches(['"', '\'']);
     // GlobalPlatformPro puts the kind of key, or the way to derive one, before it.
     let digits = match text.split_once(':') {
@@ -67,7 +66,7 @@ fn key(text: &str) -> Result<AesKey, String> {
         {
             return Err(format!(
                 "cardbridge lacks {kind}: give the card's own AES keys, or a Yubico batch master \
-                 key with --master-key-file"
+                 key with {master_key_option}"
             ));
         }
         _ => text,

@@ -1,19 +1,17 @@
 //! `share`: offers the readers' slots to other machines, over the sealed link.
 
-mod host_keys;
-
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::pin::pin;
 use std::time::Duration;
 
-use cardbridge::share::{HostReport, Share, ShareOptions};
+use cardbridge::files::secrets;
+use cardbridge::share::{CommonKey, HostReport, KeyFolder, Share, ShareOptions};
 use cardbridge::{Key, Result};
 use futures_util::future::OptionFuture;
 use serde_json::json;
 
-use self::host_keys::KeyFolder;
 use crate::context::Context;
-use crate::io::output::{note_fields, say};
+use crate::io::output::{note, note_fields, say};
 use crate::io::tcp_port::bind;
 use crate::io::values::{address, seconds};
 
@@ -61,7 +59,7 @@ fn silence(text: &str) -> Result<Duration, String> {
 impl Arguments {
     /// The file may be stdin, so it is read before signals are caught.
     pub(crate) fn host_key(&self) -> Result<Option<Key>> {
-        self.host_key_file.as_deref().map(host_keys::read_key).transpose()
+        self.host_key_file.as_deref().map(|path| secrets::key(path, "a host key", note)).transpose()
     }
 }
 
@@ -84,7 +82,7 @@ pub(crate) async fn run(context: &Context, arguments: &Arguments, key: Option<Ke
     let readers =
         context.readers(context.selectors().iter().map(source).collect::<Result<Vec<_>>>()?);
     let share = context.opening(pin!(Share::with_readers(&readers, options))).await?;
-    let folder = arguments.host_keys.as_deref().map(|path| KeyFolder::open(path, &share, key));
+    let folder = arguments.host_keys.as_deref().map(|path| open_folder(path, &share, key));
     let follow_keys = OptionFuture::from(folder.transpose()?.map(KeyFolder::follow));
 
     let listen = arguments.listen.as_deref().or((!arguments.ble).then_some(DEFAULT_ADDRESS));
@@ -102,6 +100,16 @@ pub(crate) async fn run(context: &Context, arguments: &Arguments, key: Option<Ke
         Some(error) = follow_keys => Err(error),
         error = share.failed() => Err(error),
     }
+}
+
+fn open_folder(path: &Path, share: &Share, common_key: Option<Key>) -> Result<KeyFolder> {
+    let common_key = common_key.map(|key| CommonKey { key, name: "--host-key-file" });
+    let folder = KeyFolder::open(path, share, common_key)?;
+    if folder.is_empty() {
+        let cure = format!("cardbridge key generate {}", path.join("NAME.key").display());
+        tracing::warn!("no host has a key of its own yet: run `{cure}` as this service's user");
+    }
+    Ok(folder)
 }
 
 #[cfg(all(feature = "ble", target_os = "linux"))]

@@ -2,17 +2,18 @@
 
 use std::path::Path;
 
-use base64::Engine;
-use base64::engine::general_purpose::STANDARD_PAD_INDIFFERENT;
-use cardbridge::{Result, printable};
 use secure_msg::tlv;
 
-use super::input::{self, Bytes, Text, bad};
+use super::Remark;
+use super::text::{self, Bytes, Text, bad};
+use crate::{Result, printable};
 
 const MAX_FILE: u64 = 1 << 20;
 const BEGIN: &str = "-----BEGIN ";
 const END: &str = "-----END ";
 const DASHES: &str = "-----";
+/// The length of a line of base64 in RFC 7468.
+const LINE_LEN: usize = 64;
 const SEQUENCE: u16 = 0x30;
 const PKCS7_SIGNED_DATA: [u8; 11] =
     [0x06, 0x09, 0x2A, 0x86, 0x48, 0x86, 0xF7, 0x0D, 0x01, 0x07, 0x02];
@@ -23,11 +24,36 @@ pub(super) struct Block {
     pub(super) der: Bytes,
 }
 
+/// The blocks that are `wanted`, each with its number. The user is told of every other.
+pub(super) fn blocks(
+    path: &Path,
+    what: &str,
+    is_wanted: impl Fn(&str) -> bool,
+    remark: Remark,
+) -> Result<Vec<(usize, Block)>> {
+    let (wanted, others): (Vec<_>, Vec<_>) = (1..)
+        .zip(read(path)?)
+        .partition(|(_, block)| block.label.as_deref().is_none_or(&is_wanted));
+    let labels: Vec<_> = others.into_iter().filter_map(|(_, block)| block.label).collect();
+    let file = text::name(path);
+    let labels = labels.join(", ");
+    if wanted.is_empty() {
+        return Err(bad(file, format_args!("it holds no whole {what}, only: {labels}")));
+    }
+    if !labels.is_empty() {
+        remark(format!(
+            "note: {file} is read for a {what}, so these blocks of it are not used for that: \
+             {labels}"
+        ));
+    }
+    Ok(wanted)
+}
+
 /// Every block, or an error: none is passed over.
-pub(super) fn read(path: &Path) -> Result<Vec<Block>> {
-    let bytes = input::read(path, MAX_FILE)?;
-    let file = input::name(path).to_string();
-    let text = input::decode(&bytes);
+fn read(path: &Path) -> Result<Vec<Block>> {
+    let bytes = text::read(path, MAX_FILE)?;
+    let file = text::name(path).to_string();
+    let text = text::decode(&bytes);
     if !text.contains(BEGIN) {
         return match (other_format(&bytes, &file), tlv::parse(&bytes).as_deref()) {
             (Some(cure), _) => Err(bad(file, cure)),
@@ -37,7 +63,7 @@ pub(super) fn read(path: &Path) -> Result<Vec<Block>> {
     }
     // Markers count wherever they stand, as `cat` puts two on one line when a file has no last line end.
     let mut uncommented = Text::new(String::with_capacity(text.len() + 1));
-    input::lines(&text).for_each(|(_, line)| uncommented.extend([line, "\n"]));
+    text::lines(&text).for_each(|(_, line)| uncommented.extend([line, "\n"]));
     let mut parts = uncommented.split(BEGIN);
     let mut blocks = Vec::new();
     let mut between = parts.next().unwrap_or_default();
@@ -55,8 +81,8 @@ pub(super) fn read(path: &Path) -> Result<Vec<Block>> {
         if let Some(cure) = other_label(label, body, &file) {
             return Err(wrong(cure));
         }
-        let der =
-            decode(body).ok_or_else(|| wrong(format!("the base64 of this {shown} is damaged")))?;
+        let der = decode(label, body)
+            .ok_or_else(|| wrong(format!("the base64 of this {shown} is damaged")))?;
         blocks.push(Block { label: Some(shown), der });
         between = after;
     }
@@ -69,11 +95,21 @@ pub(super) fn read(path: &Path) -> Result<Vec<Block>> {
     Ok(blocks)
 }
 
-fn decode(body: &str) -> Option<Bytes> {
-    let mut digits = Text::new(String::with_capacity(body.len()));
-    digits.extend(body.split_whitespace());
-    let mut der = Bytes::new(Vec::with_capacity(digits.len() + 3));
-    STANDARD_PAD_INDIFFERENT.decode_vec(digits.as_bytes(), &mut der).ok()?;
+/// The decoder takes only the strict form of RFC 7468. Mail, forms and editors wrap lines anew and drop
+/// padding, so the block is put into that form first.
+fn decode(label: &str, body: &str) -> Option<Bytes> {
+    let mut strict = Text::new(String::with_capacity(2 * (label.len() + body.len() + LINE_LEN)));
+    strict.extend([BEGIN, label, DASHES]);
+    let digits = || body.chars().filter(|digit| !digit.is_whitespace());
+    let padding = std::iter::repeat_n('=', digits().count().wrapping_neg() % 4);
+    for (at, digit) in digits().chain(padding).enumerate() {
+        strict.extend((at % LINE_LEN == 0).then_some('\n'));
+        strict.push(digit);
+    }
+    strict.extend(["\n", END, label, DASHES]);
+    let mut der = Bytes::new(vec![0; body.len()]);
+    let len = pem_rfc7468::decode(strict.as_bytes(), &mut der).ok()?.1.len();
+    der.truncate(len);
     Some(der)
 }
 
