@@ -3,11 +3,12 @@
 
 use std::collections::BTreeSet;
 use std::fs::File;
-use std::io::{BufWriter, Read, Write};
+use std::io::{BufWriter, Write};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use cardbridge_trace::CCID_NAMES;
+use cardbridge_trace::{overwriting, private_file};
 use pcap_file::pcapng::PcapNgWriter;
 use pcap_file::pcapng::blocks::enhanced_packet::{EnhancedPacketBlock, EnhancedPacketOption};
 use pcap_file::pcapng::blocks::interface_description::InterfaceDescriptionBlock;
@@ -18,7 +19,7 @@ use secure_msg::{Endpoint, hex};
 
 use super::read::{Entries, Frame, bad};
 use super::usbmon;
-use crate::{Error, ErrorKind, Result, private_file};
+use crate::{Error, ErrorKind, Result};
 
 /// How every pcapng file starts.
 const MAGIC: [u8; 4] = [0x0A, 0x0D, 0x0D, 0x0A];
@@ -58,12 +59,8 @@ impl Capture {
     ///
     /// [`Usage`](ErrorKind::Usage) if the file cannot be made, or exists and is no capture.
     pub fn create(path: &Path, trace: &Entries) -> Result<Self> {
-        if path.metadata().is_ok_and(|old| old.is_file() && old.len() > 0) && !is_capture(path) {
-            return Err(bad(
-                path.display(),
-                "it exists and is no pcapng file, so it is not overwritten",
-            ));
-        }
+        overwriting::check(path, "pcapng file", |start| start.starts_with(&MAGIC))
+            .map_err(|cause| bad(path.display(), cause))?;
         let file = private_file::overwrite(path)
             .map_err(|cause| bad(path.display(), format_args!("cannot be written: {cause}")))?;
         let writer = PcapNgWriter::with_endianness(BufWriter::new(file), Endianness::Little);
@@ -199,11 +196,6 @@ fn tagged(dissector: &str, tags: &[(u16, &[u8])], payload: &[u8]) -> Vec<u8> {
     }
     packet.extend(payload);
     packet
-}
-
-fn is_capture(path: &Path) -> bool {
-    let mut start = [0; 4];
-    File::open(path).and_then(|mut file| file.read_exact(&mut start)).is_ok() && start == MAGIC
 }
 
 fn unwritten(path: &Path, cause: impl std::error::Error + Send + Sync + 'static) -> Error {

@@ -3,7 +3,7 @@
 //! Nothing is buffered, and a line is one write, so a trace is whole however its program ends.
 
 use std::fs::File;
-use std::io::{self, BufReader, Write};
+use std::io::{self, Write};
 use std::path::Path;
 use std::sync::{Mutex, PoisonError};
 use std::time::{Instant, SystemTime};
@@ -13,6 +13,7 @@ use serde_json::json;
 
 use crate::decode::Decoder;
 use crate::frame::Frame;
+use crate::overwriting::{self, OtherFile};
 use crate::{head, private_file};
 
 /// A trace file, which several readers may share.
@@ -35,8 +36,8 @@ pub enum Detail {
 #[derive(Debug, thiserror::Error)]
 pub enum CreateError {
     /// The name is that of another kind of file.
-    #[error("it exists and is no trace, so it is not overwritten")]
-    OtherFile,
+    #[error(transparent)]
+    OtherFile(#[from] OtherFile),
     /// The system refused.
     #[error("cannot be written: {0}")]
     Unwritable(#[from] io::Error),
@@ -45,9 +46,7 @@ pub enum CreateError {
 impl Trace {
     /// Starts a trace that only its owner can read. No file but an earlier trace is overwritten.
     pub fn create(path: &Path, detail: Detail) -> Result<Self, CreateError> {
-        if path.metadata().is_ok_and(|old| old.is_file() && old.len() > 0) && !is_trace(path) {
-            return Err(CreateError::OtherFile);
-        }
+        overwriting::check(path, "trace", |start| head::read(start).is_ok())?;
         let mut file = private_file::overwrite(path)?;
         let started = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs();
         file.write_all(head::line(started).as_bytes())?;
@@ -62,10 +61,6 @@ impl Trace {
             *file = None;
         }
     }
-}
-
-fn is_trace(path: &Path) -> bool {
-    File::open(path).is_ok_and(|file| head::read(BufReader::new(file)).is_ok())
 }
 
 /// One reader's part of a trace. It must see every frame, to know which answers are secret.

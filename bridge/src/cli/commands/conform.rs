@@ -1,13 +1,14 @@
 //! `conform`: runs the firmware checks, and prints what they found.
 
 use std::fs::File;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::Duration;
 
 use cardbridge::conform::{self, Finding, Plan, Progress, Survey, Verdict};
 use cardbridge::files::text::bad;
 use cardbridge::{ErrorKind, Result, Selector};
+use cardbridge_trace::overwriting;
 use quick_junit::{NonSuccessKind, Report, TestCase, TestCaseStatus, TestSuite};
 
 use crate::context::Context;
@@ -42,8 +43,7 @@ pub(crate) async fn run(context: &Context, arguments: &Arguments) -> Result<()> 
     })?;
     let options =
         context.options()?.key(key).timeout(context.timeout.unwrap_or(Duration::from_secs(2)));
-    let create = |path: &PathBuf| File::create(path).map_err(|cause| bad(path.display(), cause));
-    let junit = arguments.junit.as_ref().map(create).transpose()?;
+    let junit = arguments.junit.as_deref().map(create_junit).transpose()?;
     let connector = selector.connector(&options).await?;
     let checked = AtomicUsize::new(0);
     let progress = |progress: Progress<'_>| match progress {
@@ -101,6 +101,13 @@ pub(crate) async fn run(context: &Context, arguments: &Arguments) -> Result<()> 
             Err(ErrorKind::Protocol.with(format!("{failed} of {} checks failed", findings.len())))
         }
     }
+}
+
+fn create_junit(path: &Path) -> Result<File> {
+    let is_junit = |start: &[u8]| String::from_utf8_lossy(start).contains("<testsuite");
+    overwriting::check(path, "JUnit report", is_junit)
+        .map_err(|cause| bad(path.display(), cause))?;
+    File::create(path).map_err(|cause| bad(path.display(), cause))
 }
 
 fn print_table(findings: &[Finding]) -> Result<()> {
