@@ -20,7 +20,7 @@ use self::buffers::Bytes;
 use self::dialect::Dialect;
 use self::scanner::Scanner;
 use self::statement::{Mistake, Statement};
-use crate::{Error, ErrorKind, Result};
+use crate::{ApduChannel, Error, ErrorKind, Result};
 
 /// The longest extended APDU.
 const MAX_APDU: usize = 65_544;
@@ -49,8 +49,34 @@ pub enum Manner {
 pub enum Step<'a> {
     /// It has the card reset.
     Reset,
-    /// It sends an APDU, and may name the answers that it expects, for [`check_answer`].
-    Apdu(&'a [u8], Option<&'a str>),
+    /// It sends an APDU.
+    Apdu(Apdu<'a>),
+}
+
+/// One APDU of a script.
+pub struct Apdu<'a> {
+    /// What is sent.
+    pub bytes: &'a [u8],
+    /// The answers that the script allows, for [`check_answer`].
+    pub expected: Option<&'a str>,
+    /// Whether its status is left as it is: in the raw manner, or when the script's next APDU fetches the
+    /// answer. A second GET RESPONSE would find nothing.
+    pub goes_alone: bool,
+}
+
+impl Apdu<'_> {
+    /// Sends it, and whatever its status asks for, unless it [goes alone](Self::goes_alone).
+    ///
+    /// # Errors
+    ///
+    /// Those of [`ApduChannel::exchange`].
+    pub async fn send(&self, card: &mut impl ApduChannel) -> Result<Response> {
+        if self.goes_alone {
+            card.transmit(self.bytes).await
+        } else {
+            card.exchange(self.bytes).await
+        }
+    }
 }
 
 impl Script {
@@ -127,10 +153,13 @@ impl Script {
             if len == RESET {
                 return Step::Reset;
             }
-            let (apdu, later) = rest.split_at(len as usize);
+            let (bytes, later) = rest.split_at(len as usize);
             rest = later;
             let found = self.expected.binary_search_by_key(&place, |(place, _)| *place);
-            Step::Apdu(apdu, found.ok().map(|at| &*self.expected[at].1))
+            let expected = found.ok().map(|at| &*self.expected[at].1);
+            let next = &rest[..lengths.get(place + 1).map_or(0, |&len| len as usize)];
+            let goes_alone = self.manner == Manner::Raw || is_get_response(next);
+            Step::Apdu(Apdu { bytes, expected, goes_alone })
         })
     }
 }
@@ -147,6 +176,13 @@ pub fn check_answer(response: &Response, expected: &str) -> Result<()> {
                 .with(format!("the answer is not {expected}, which the script expects")))
         }
     }
+}
+
+/// In any class but `FF`, which is the reader's own.
+fn is_get_response(apdu: &[u8]) -> bool {
+    Command::parse(apdu).is_ok_and(|command| {
+        matches!(command.header, [..0xFF, 0xC0, 0x00, 0x00]) && command.data.is_empty()
+    })
 }
 
 fn bad(source: impl Display, cause: impl Display) -> Error {

@@ -18,9 +18,12 @@ pub fn parse_script(text: String, name: &str, is_raw: bool) -> Result<JsValue, J
     let note = script.push_file(&name, &text).map_err(errors::to_js)?;
     let steps = script.steps().map(|step| match step {
         Step::Reset => object! { "kind": "reset" },
-        Step::Apdu(apdu, expected) => {
-            object! { "kind": "apdu", "apdu": bytes(apdu), "expected": expected }
-        }
+        Step::Apdu(apdu) => object! {
+            "kind": "apdu",
+            "apdu": bytes(apdu.bytes),
+            "expected": apdu.expected,
+            "goesAlone": apdu.goes_alone,
+        },
     });
     Ok(object! { "steps": array(steps), "note": note })
 }

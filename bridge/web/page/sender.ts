@@ -55,7 +55,7 @@ export class Sender {
   async #send(
     slot: Slot,
     card: Card,
-    { apdu, expected }: Step & { kind: 'apdu' },
+    { apdu, expected, goesAlone }: Step & { kind: 'apdu' },
     { isRaw, signal, onSending }: Job,
   ): Promise<void> {
     const { ApduWatch, checkAnswer } = await import('../src/console.js');
@@ -63,7 +63,7 @@ export class Sender {
     const note = watch.command(slot.number, apdu);
     onSending?.();
     const entry = addCommand(slotTitle(slot), apdu, note);
-    const answer = isRaw ? card.transmit(apdu, { signal }) : card.exchange(apdu, { signal });
+    const answer = isRaw || goesAlone ? card.transmit(apdu, { signal }) : card.exchange(apdu, { signal });
     const response = await answer.catch((thrown: unknown) => {
       entry.failed(explainApdu(thrown));
       throw thrown;

@@ -13,6 +13,8 @@ export type Step =
       apdu: Uint8Array;
       /** The answers that the script allows, for `checkAnswer`. */
       expected: string | undefined;
+      /** Send it with `transmit`: the script is raw, or its next APDU fetches the answer. */
+      goesAlone?: boolean;
     };
 
 export interface Script {

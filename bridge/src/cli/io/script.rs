@@ -13,10 +13,7 @@ use super::progress;
 
 const MAX_SCRIPT: u64 = 64 * 1024 * 1024;
 
-pub(crate) struct Script {
-    steps: script::Script,
-    is_raw: bool,
-}
+pub(crate) struct Script(script::Script);
 
 impl Script {
     /// Reads all of it, so that a bad line stops it before its first APDU.
@@ -40,7 +37,7 @@ impl Script {
                 ErrorKind::Usage.with("there is no APDU to send: give HEX, or a --file with some")
             );
         }
-        Ok(Self { steps, is_raw })
+        Ok(Self(steps))
     }
 
     /// `reset` powers the card anew, and opens whatever the APDUs go through.
@@ -50,25 +47,23 @@ impl Script {
         json: bool,
     ) -> Result<()> {
         let mut card = reset().await?;
-        let (mut number, count) = (0, self.steps.apdu_count());
-        for step in self.steps.steps() {
-            let Step::Apdu(apdu, expected) = step else {
+        let (mut number, count) = (0, self.0.apdu_count());
+        for step in self.0.steps() {
+            let Step::Apdu(apdu) = step else {
                 card = reset().await?;
                 continue;
             };
             number += 1;
             progress::show(format_args!("APDU {number} of {count}"));
             let in_place = |error: cardbridge::Error| error.context(format_args!("APDU {number}"));
-            let response =
-                if self.is_raw { card.transmit(apdu).await } else { card.exchange(apdu).await };
-            let response = response.map_err(in_place)?;
+            let response = apdu.send(&mut card).await.map_err(in_place)?;
             let (data, status) = (Hex(&response.data), response.status);
             if json {
                 say(json!({ "data": data.to_string(), "status": status.to_string() }))?;
             } else {
                 say(format_args!("{data}{status}"))?;
             }
-            if let Some(expected) = expected {
+            if let Some(expected) = apdu.expected {
                 script::check_answer(&response, expected).map_err(in_place)?;
             }
         }
