@@ -3,6 +3,7 @@
 use std::cell::{OnceCell, RefCell};
 use std::path::PathBuf;
 use std::pin::{Pin, pin};
+use std::rc::Rc;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -78,6 +79,8 @@ pub(crate) struct Context {
     key: OnceCell<Result<Option<Key>>>,
     #[arg(skip)]
     opened: RefCell<Vec<Reader>>,
+    #[arg(skip)]
+    claims: RefCell<Vec<Rc<Claim>>>,
     #[arg(skip)]
     readers: OnceCell<Readers>,
 }
@@ -197,6 +200,7 @@ impl Context {
 
     /// If the process merely ended, cards would keep their power and a BLE reader its connection.
     pub(crate) async fn close_readers(&self) {
+        self.claims.take();
         let readers = self.opened.take();
         let of_service = OptionFuture::from(self.readers.get().map(Readers::close));
         let _ = timeout(CLOSE_TIME, join(join_all(readers.iter().map(Reader::close)), of_service))
@@ -207,19 +211,38 @@ impl Context {
     }
 
     /// Opens the reader, and claims the slot that the command is for.
-    pub(crate) async fn claim(&self) -> Result<Claim> {
+    pub(crate) async fn claim(&self) -> Result<Rc<Claim>> {
         let reader = self.open_for_slot(self.options()?).await?;
-        self.chosen_slot(&reader).await?.claim().await
+        self.claim_slot(&self.chosen_slot(&reader).await?).await
+    }
+
+    /// The claim lasts until [`release_claims`](Self::release_claims).
+    pub(crate) async fn claim_slot(&self, slot: &Slot) -> Result<Rc<Claim>> {
+        let claim = Rc::new(slot.claim().await?);
+        self.claims.borrow_mut().push(claim.clone());
+        Ok(claim)
+    }
+
+    /// A command has not succeeded if its card keeps the PIN. After a fault of the link, the link comes
+    /// back by itself to cut the power.
+    pub(crate) async fn release_claims(&self) -> Result<()> {
+        for claim in self.claims.take().into_iter().filter_map(Rc::into_inner) {
+            match claim.release().await {
+                Err(error) if error.kind() == ErrorKind::Card => return Err(error),
+                _ => {}
+            }
+        }
+        Ok(())
     }
 
     /// As [`claim`](Self::claim), once the reader is there and has a card for the command.
-    pub(crate) async fn claim_when_ready(&self) -> Result<Claim> {
+    pub(crate) async fn claim_when_ready(&self) -> Result<Rc<Claim>> {
         let reader = self.open_for_slot(self.options()?.wait(true).reconnect(true)).await?;
         let mut events = reader.events();
         let mut has_told = false;
         loop {
             match self.chosen_slot(&reader).await {
-                Ok(slot) if slot.has_card() => return slot.claim().await,
+                Ok(slot) if slot.has_card() => return self.claim_slot(&slot).await,
                 Err(error) if !error.is_from_link() => return Err(error),
                 _ if has_told => {}
                 _ => tracing::info!("waiting for a card"),

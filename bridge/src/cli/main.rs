@@ -86,7 +86,11 @@ async fn run_and_close(context: &Context, command: Command) -> Result<()> {
         Command::Task(task) => {
             // Signals are caught from the task's first wait on, when files and PINs have been read.
             let mut signals = Signals::for_command();
-            (signals.unless_stopped(run_task(context, task)).await.unwrap_or(Ok(())), signals)
+            let work = async {
+                run_task(context, task).await?;
+                context.release_claims().await
+            };
+            (signals.unless_stopped(work).await.unwrap_or(Ok(())), signals)
         }
     };
     progress::clear();

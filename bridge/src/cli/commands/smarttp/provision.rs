@@ -82,7 +82,7 @@ pub(crate) async fn run(context: &Context, arguments: &Arguments) -> Result<()> 
         );
     }
     let reader = context.open_with(&selector, context.options()?).await?;
-    let claim = context.chosen_slot(&reader).await?.claim().await?;
+    let claim = context.claim_slot(&context.chosen_slot(&reader).await?).await?;
     let card = claim.connect().await?;
     let mut loader = if pins.reset_user_pin {
         let loader = Loader::open_resetting_user_pin(card, &pin).await?;
