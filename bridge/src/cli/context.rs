@@ -17,9 +17,9 @@ use futures_util::future::{OptionFuture, join, join_all};
 use tokio::time::{sleep, timeout};
 
 use crate::io::hints::GivenKey;
-use crate::io::input;
 use crate::io::values::seconds;
 use crate::io::waiting::counting_seconds;
+use crate::io::{input, streams};
 
 /// A reader that does not answer holds up the exit no longer than this.
 const CLOSE_TIME: Duration = Duration::from_secs(6);
@@ -177,7 +177,11 @@ impl Context {
         }
         if let (Some(path), None) = (&self.trace_file, self.trace.get()) {
             let detail = if self.trace_data { Detail::Data } else { Detail::Headers };
-            let _ = self.trace.set(Arc::new(Trace::create(path, detail)?));
+            let trace = Trace::create(path, detail)?;
+            if let Some(backlog) = trace.backlog() {
+                streams::follow_trace(backlog);
+            }
+            let _ = self.trace.set(Arc::new(trace));
         }
         Ok(self.trace.get().cloned())
     }

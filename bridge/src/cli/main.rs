@@ -22,7 +22,8 @@ use crate::commands::{
 use crate::context::Context;
 use crate::io::hints::hint;
 use crate::io::signals::Signals;
-use crate::io::{log, output, progress, stderr};
+use crate::io::streams::Patience;
+use crate::io::{log, output, progress, streams};
 
 fn main() -> ExitCode {
     // Windows gives the main thread 1 MiB, which the nested futures of an unoptimised build overflow.
@@ -41,9 +42,13 @@ fn run_program() -> ExitCode {
     let Arguments { context, command } =
         Arguments::from_arg_matches(&matches).unwrap_or_else(|error| error.exit());
     let command = command.sorted();
-    if matches!(command, Command::Service(_)) {
-        stderr::never_block(output::dropped_lines);
-    }
+    let patience = match command {
+        Command::Service(_) => {
+            streams::start_service_log(output::dropped_lines);
+            Patience::Short
+        }
+        Command::Task(_) => Patience::Endless,
+    };
     if context.json && command.has_json_log() {
         output::log_json();
     }
@@ -57,8 +62,11 @@ fn run_program() -> ExitCode {
             runtime.shutdown_background();
             result
         });
-    let status = result.map_or_else(|error| report(&error, &context), |()| ExitCode::SUCCESS);
-    stderr::flush();
+    let Err(error) = result.and_then(|()| output::flush(patience)) else {
+        return ExitCode::SUCCESS;
+    };
+    let status = report(&error, &context);
+    let _ = output::flush(patience);
     status
 }
 
@@ -98,7 +106,7 @@ async fn run_and_close(context: &Context, command: Command) -> Result<()> {
     context.close_readers().await;
     match fatal {
         Some(signal) => {
-            stderr::flush();
+            let _ = output::flush(Patience::Short);
             Err(signal.end_process())
         }
         None => result,

@@ -3,7 +3,7 @@
 use std::path::Path;
 use std::sync::{Arc, Mutex, PoisonError};
 
-use cardbridge_trace::{CreateError, Frame};
+use cardbridge_trace::{Backlog, CreateError, Frame};
 
 use super::read::bad;
 use crate::link::observer::{Observed, Observer};
@@ -41,6 +41,12 @@ impl Trace {
                 .because(format_args!("{}: cannot be written", path.display()), cause)),
             Err(other) => Err(bad(path.display(), other)),
         }
+    }
+
+    /// For the command line, which waits for the lines that a pipe has yet to take.
+    #[doc(hidden)]
+    pub fn backlog(&self) -> Option<&Arc<Backlog<String>>> {
+        self.file.backlog()
     }
 }
 

@@ -6,6 +6,7 @@
 #![deny(unsafe_code)]
 
 mod apdus;
+mod backlog;
 mod decode;
 mod frame;
 pub mod head;
@@ -14,6 +15,7 @@ pub mod private_file;
 mod write;
 
 pub use apdus::{ApduNote, ApduWatch};
+pub use backlog::Backlog;
 pub use decode::CCID_NAMES;
 pub use frame::Frame;
 pub use write::{CreateError, Detail, Recorder, Trace};

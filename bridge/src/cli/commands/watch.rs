@@ -6,7 +6,7 @@ use serde_json::{Value, json};
 
 use super::info::{card_text, describe_slot};
 use crate::context::Context;
-use crate::io::output::{note, say};
+use crate::io::output::{keep_pace, note, say};
 
 pub(crate) async fn run(context: &Context) -> Result<()> {
     let reader =
@@ -21,6 +21,7 @@ pub(crate) async fn run(context: &Context) -> Result<()> {
             continue;
         }
         if context.json { say(facts) } else { say(text) }?;
+        keep_pace().await?;
     }
     Err(reader.closed().await)
 }

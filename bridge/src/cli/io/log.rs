@@ -12,7 +12,7 @@ use tracing_subscriber::registry::LookupSpan;
 
 use super::output;
 use super::progress;
-use super::stderr::LineWriter;
+use super::streams::LineWriter;
 
 pub(crate) fn start(verbosity: u8) {
     let level = [Level::INFO, Level::DEBUG, Level::TRACE][usize::from(verbosity.min(2))];

@@ -9,7 +9,7 @@ pub(crate) mod pipes;
 pub(crate) mod progress;
 pub(crate) mod script;
 pub(crate) mod signals;
-pub(crate) mod stderr;
+pub(crate) mod streams;
 pub(crate) mod tcp_port;
 pub(crate) mod values;
 pub(crate) mod waiting;

@@ -1,18 +1,18 @@
 //! Printing that survives a closed pipe.
 
 use std::fmt::Display;
-use std::io::{self, IsTerminal, Write};
+use std::io::{self, IsTerminal};
 use std::sync::LazyLock;
 use std::sync::atomic::{AtomicBool, Ordering};
 
-use cardbridge::{ErrorKind, Result};
+use cardbridge::{Error, ErrorKind, Result};
 use serde_json::{Value, json};
 use tracing::Level;
 use tracing_subscriber::fmt::format::Writer;
 use tracing_subscriber::fmt::time::{FormatTime, SystemTime};
 
-use super::pipes::Interruptible;
-use super::{progress, stderr};
+use super::progress;
+use super::streams::{self, Patience};
 
 static LOGS_JSON: AtomicBool = AtomicBool::new(false);
 static IS_STDOUT_A_TERMINAL: LazyLock<bool> = LazyLock::new(|| io::stdout().is_terminal());
@@ -38,9 +38,21 @@ pub(crate) fn say(line: impl Display) -> Result<()> {
     if *IS_STDOUT_A_TERMINAL {
         progress::clear();
     }
-    Interruptible(io::stdout().lock()).write_all(format!("{line}\n").as_bytes()).map_err(|cause| {
-        ErrorKind::Io.with(format!("cannot write to stdout: {cause}")).caused_by(cause)
-    })
+    streams::write_to_stdout(format!("{line}\n").as_bytes()).map_err(unwritten)
+}
+
+/// See [`streams::keep_pace`].
+pub(crate) async fn keep_pace() -> Result<()> {
+    streams::keep_pace().await.map_err(unwritten)
+}
+
+/// See [`streams::flush`].
+pub(crate) fn flush(patience: Patience) -> Result<()> {
+    streams::flush(patience).map_err(unwritten)
+}
+
+fn unwritten(cause: io::Error) -> Error {
+    ErrorKind::Io.with(format!("cannot write to stdout: {cause}")).caused_by(cause)
 }
 
 /// What a command has done, as its result.
@@ -73,7 +85,7 @@ pub(crate) fn note_fields(message: &str, mut fields: Value) {
 
 fn write_to_stderr(line: impl Display) {
     progress::clear();
-    stderr::write(format!("{line}\n").as_bytes());
+    streams::write_to_stderr(format!("{line}\n").as_bytes());
 }
 
 /// The line that stands in the log for `count` others.

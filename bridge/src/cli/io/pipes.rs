@@ -11,16 +11,51 @@ use tokio::sync::watch;
 /// How long the input may be silent once nobody reads the output.
 const SILENCE: Duration = Duration::from_secs(1);
 
-/// Stdout or stderr, with writes that give up on a full pipe after a signal. The link runs on the
-/// same thread, and has yet to power the cards off.
+/// A pipe that has room takes this much without blocking.
+#[cfg(unix)]
+const PIPE_BUF: usize = if cfg!(target_os = "linux") { 4096 } else { 512 };
+
+/// Writes as much as `stream` takes at once, and returns how much that was.
+#[cfg(unix)]
+pub(crate) fn write_without_waiting(
+    stream: impl std::os::fd::AsFd,
+    bytes: &[u8],
+) -> io::Result<usize> {
+    use rustix::event::{PollFd, PollFlags, Timespec, poll};
+    use rustix::io::retry_on_intr;
+
+    let has_room = || poll(&mut [PollFd::new(&stream, PollFlags::OUT)], Some(&Timespec::default()));
+    let mut written = 0;
+    while written < bytes.len() && retry_on_intr(has_room)? > 0 {
+        let part = &bytes[written..bytes.len().min(written + PIPE_BUF)];
+        match retry_on_intr(|| rustix::io::write(&stream, part))? {
+            0 => return Err(io::ErrorKind::WriteZero.into()),
+            count => written += count,
+        }
+    }
+    Ok(written)
+}
+
+/// This system does not tell whether a pipe has room. A console is written to at once all the same, so
+/// that a prompt comes after the lines before it.
+#[cfg(not(unix))]
+pub(crate) fn write_without_waiting(
+    mut stream: impl Write + io::IsTerminal,
+    bytes: &[u8],
+) -> io::Result<usize> {
+    if !stream.is_terminal() {
+        return Ok(0);
+    }
+    stream.write_all(bytes).map(|()| bytes.len())
+}
+
+/// Stdout or stderr, with writes that give up on a full pipe after a signal, so that the exit is not held up.
 pub(crate) struct Interruptible<W>(pub(crate) W);
 
 #[cfg(unix)]
 impl<W: std::os::fd::AsFd> Write for Interruptible<W> {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
         use rustix::event::{PollFd, PollFlags, Timespec, poll};
-        /// A pipe that has room takes this much without blocking.
-        const PIPE_BUF: usize = if cfg!(target_os = "linux") { 4096 } else { 512 };
         const LOOK_INTERVAL: Timespec = Timespec { tv_sec: 0, tv_nsec: 200_000_000 };
 
         while poll(&mut [PollFd::new(&self.0, PollFlags::OUT)], Some(&LOOK_INTERVAL))? == 0 {

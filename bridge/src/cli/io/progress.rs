@@ -5,7 +5,7 @@ use std::io::{self, IsTerminal};
 use std::sync::{LazyLock, Mutex, PoisonError};
 use std::time::{Duration, Instant};
 
-use super::stderr;
+use super::streams;
 
 /// A longer line could wrap, and then not be wiped.
 const MAX_WIDTH: usize = 70;
@@ -42,5 +42,5 @@ pub(crate) fn clear() {
 }
 
 fn draw(text: &str) {
-    stderr::write(text.as_bytes());
+    streams::write_to_stderr(text.as_bytes());
 }

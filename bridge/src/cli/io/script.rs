@@ -8,7 +8,7 @@ use cardbridge::{ApduChannel, ErrorKind, Result};
 use secure_msg::hex::{self, Hex};
 use serde_json::json;
 
-use super::output::{note, say};
+use super::output::{keep_pace, note, say};
 use super::progress;
 
 const MAX_SCRIPT: u64 = 64 * 1024 * 1024;
@@ -63,6 +63,7 @@ impl Script {
             } else {
                 say(format_args!("{data}{status}"))?;
             }
+            keep_pace().await?;
             if let Some(expected) = apdu.expected {
                 script::check_answer(&response, expected).map_err(in_place)?;
             }
