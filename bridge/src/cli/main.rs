@@ -9,10 +9,12 @@ mod help;
 mod io;
 mod scope;
 
+use std::pin::pin;
 use std::process::ExitCode;
 
 use cardbridge::{Error, ErrorKind, Result};
 use clap::FromArgMatches;
+use futures_util::future::LocalBoxFuture;
 
 use crate::args::{Arguments, Command, Service, Task, TlsSeCommand};
 use crate::commands::{
@@ -26,18 +28,6 @@ use crate::io::streams::Patience;
 use crate::io::{log, output, progress, streams};
 
 fn main() -> ExitCode {
-    // Windows gives the main thread 1 MiB, which the nested futures of an unoptimised build overflow.
-    // This is what the other systems give it.
-    const STACK_SIZE: usize = 8 << 20;
-    if cfg!(windows)
-        && let Ok(thread) = std::thread::Builder::new().stack_size(STACK_SIZE).spawn(run_program)
-    {
-        return thread.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic));
-    }
-    run_program()
-}
-
-fn run_program() -> ExitCode {
     let matches = help::for_parsing().get_matches();
     let Arguments { context, command } =
         Arguments::from_arg_matches(&matches).unwrap_or_else(|error| error.exit());
@@ -94,11 +84,7 @@ async fn run_and_close(context: &Context, command: Command) -> Result<()> {
         Command::Task(task) => {
             // Signals are caught from the task's first wait on, when files and PINs have been read.
             let mut signals = Signals::for_command();
-            let work = async {
-                run_task(context, task).await?;
-                context.release_claims().await
-            };
-            (signals.unless_stopped(work).await.unwrap_or(Ok(())), signals)
+            (signals.unless_stopped(pin!(run_task(context, task))).await.unwrap_or(Ok(())), signals)
         }
     };
     progress::clear();
@@ -116,45 +102,59 @@ async fn run_and_close(context: &Context, command: Command) -> Result<()> {
 async fn run_service(context: &Context, service: Service, signals: &mut Signals) -> Result<()> {
     // The usual limit of 1,024 descriptors is less than a full queue needs.
     let _ = rlimit::increase_nofile_limit(u64::MAX);
-    match service {
-        Service::Serve(arguments) => relay::serve(context, &arguments, signals.catch()).await,
-        Service::Connect(arguments) => relay::connect(context, &arguments, signals.catch()).await,
-        Service::Pcsc(arguments) => signals.until_stopped(pcsc::run(context, &arguments)).await,
+    let until_stopped = match &service {
+        Service::Serve(arguments) => {
+            return on_heap(|| relay::serve(context, arguments, signals.catch())).await;
+        }
+        Service::Connect(arguments) => {
+            return on_heap(|| relay::connect(context, arguments, signals.catch())).await;
+        }
+        Service::Pcsc(arguments) => on_heap(|| pcsc::run(context, arguments)),
         Service::Share(arguments) => {
             let key = arguments.host_key()?;
-            signals.until_stopped(share::run(context, &arguments, key)).await
+            on_heap(|| share::run(context, arguments, key))
         }
-        Service::SmartTp(arguments) => {
-            signals.until_stopped(smarttp::run(context, &arguments)).await
-        }
-        Service::Watch => signals.until_stopped(watch::run(context)).await,
-    }
+        Service::SmartTp(arguments) => on_heap(|| smarttp::run(context, arguments)),
+        Service::Watch => on_heap(|| watch::run(context)),
+    };
+    signals.catch().unless_stopped(until_stopped).await.unwrap_or(Ok(()))
 }
 
 async fn run_task(context: &Context, task: Task) -> Result<()> {
-    match task {
+    let work = match &task {
         #[cfg(feature = "sim")]
-        Task::Demo => commands::demo::run(context).await,
-        Task::List(arguments) => list::run(context, &arguments).await,
-        Task::Info => info::run(context).await,
-        Task::Apdu(arguments) => apdu::run(context, &arguments).await,
+        Task::Demo => on_heap(|| commands::demo::run(context)),
+        Task::List(arguments) => on_heap(|| list::run(context, arguments)),
+        Task::Info => on_heap(|| info::run(context)),
+        Task::Apdu(arguments) => on_heap(|| apdu::run(context, arguments)),
         Task::TlsSe(TlsSeCommand::Provision(arguments)) => {
-            provision::run(context, &arguments).await
+            on_heap(|| provision::run(context, arguments))
         }
         #[cfg(unix)]
         Task::TlsSe(TlsSeCommand::Renew(arguments)) => {
-            commands::renew::run(context, &arguments).await
+            on_heap(|| commands::renew::run(context, arguments))
         }
-        Task::LoadSmartTp(arguments) => smarttp::provision::run(context, &arguments).await,
+        Task::LoadSmartTp(arguments) => on_heap(|| smarttp::provision::run(context, arguments)),
         #[cfg(unix)]
-        Task::InstallDriver(arguments) => pcsc::install(context, &arguments).await,
-        Task::Control(command) => control::run(context, command).await,
-        Task::Key(command) => key::run(context, &command).await,
-        Task::Scp03(arguments) => scp03::run(context, &arguments).await,
-        Task::Conform(arguments) => conform::run(context, &arguments).await,
-        Task::Trace { file, pcapng: None } => trace::print(&file, context.json),
-        Task::Trace { file, pcapng: Some(pcapng) } => trace::convert(&file, &pcapng),
-        Task::Completions { shell } => manual::completions(shell, help::in_full()),
-        Task::Man { folder } => manual::man(folder.as_deref(), help::in_full()),
-    }
+        Task::InstallDriver(arguments) => on_heap(|| pcsc::install(context, arguments)),
+        Task::Control(command) => on_heap(|| control::run(context, command)),
+        Task::Key(command) => on_heap(|| key::run(context, command)),
+        Task::Scp03(arguments) => on_heap(|| scp03::run(context, arguments)),
+        Task::Conform(arguments) => on_heap(|| conform::run(context, arguments)),
+        Task::Trace { file, pcapng: None } => return trace::print(file, context.json),
+        Task::Trace { file, pcapng: Some(pcapng) } => return trace::convert(file, pcapng),
+        Task::Completions { shell } => return manual::completions(*shell, help::in_full()),
+        Task::Man { folder } => return manual::man(folder.as_deref(), help::in_full()),
+    };
+    work.await?;
+    context.release_claims().await
+}
+
+/// Makes a command's future in a call of its own. Without optimisation, a function that made them all
+/// itself would keep room for each of them on the stack.
+fn on_heap<'a, F>(start: impl FnOnce() -> F) -> LocalBoxFuture<'a, Result<()>>
+where
+    F: Future<Output = Result<()>> + 'a,
+{
+    Box::pin(start())
 }

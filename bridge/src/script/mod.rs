@@ -181,7 +181,7 @@ pub fn check_answer(response: &Response, expected: &str) -> Result<()> {
 /// In any class but `FF`, which is the reader's own.
 fn is_get_response(apdu: &[u8]) -> bool {
     Command::parse(apdu).is_ok_and(|command| {
-        matches!(command.header, [..0xFF, 0xC0, 0x00, 0x00]) && command.data.is_empty()
+        matches!(command.header, [..=0xFE, 0xC0, 0x00, 0x00]) && command.data.is_empty()
     })
 }
 

@@ -74,10 +74,10 @@ pub(crate) enum Command {
     },
 }
 
-pub(crate) async fn run(context: &Context, command: Command) -> Result<()> {
+pub(crate) async fn run(context: &Context, command: &Command) -> Result<()> {
     let reader = context.open().await?;
     let print = |text: String, facts| if context.json { say(facts) } else { say(text) };
-    match command {
+    match *command {
         Command::Led { colour } => reader.set_led(colour).await,
         Command::Buzzer { milliseconds } => {
             reader.beep(Duration::from_millis(milliseconds.into())).await
@@ -91,26 +91,26 @@ pub(crate) async fn run(context: &Context, command: Command) -> Result<()> {
             let value = Hex(&reader.read_register(address).await?).to_string();
             print(value.clone(), json!({ "value": value }))
         }
-        Command::WriteRegister { address, value } => {
-            reader.write_register(address, &value).await?;
+        Command::WriteRegister { address, ref value } => {
+            reader.write_register(address, value).await?;
             note(RESET_NOTE);
             Ok(())
         }
-        Command::Get { name } => get(context, &reader, name.as_deref()).await,
-        Command::Set { name, value } => {
-            let settings = Setting::matching(&name)?;
+        Command::Get { ref name } => get(context, &reader, name.as_deref()).await,
+        Command::Set { ref name, ref value } => {
+            let settings = Setting::matching(name)?;
             let [setting] = settings[..] else {
                 let names: Vec<_> = settings.iter().map(|setting| setting.name()).collect();
                 return Err(ErrorKind::Usage
                     .with(format!("{name} is a group: name one of {}", names.join(", "))));
             };
-            reader.change_setting(setting, &value).await?;
+            reader.change_setting(setting, value).await?;
             note(RESET_NOTE);
             Ok(())
         }
         Command::Reset => reader.restart().await,
-        Command::Raw { class, instruction, data } => {
-            let (status, data) = reader.instruction(class, instruction, &data).await?;
+        Command::Raw { class, instruction, ref data } => {
+            let (status, data) = reader.instruction(class, instruction, data).await?;
             let code = format!("{status:02X}");
             let data = Hex(&data).to_string();
             print(

@@ -3,7 +3,7 @@
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
-use cardbridge::{Error, ErrorKind, Result};
+use cardbridge::{Error, ErrorKind};
 use signal_hook::consts::{SIGINT, SIGTERM};
 use tokio::sync::{mpsc, oneshot};
 use tokio::time::timeout;
@@ -71,20 +71,15 @@ impl Signals {
     }
 
     /// Runs `work`, unless a signal comes first.
-    pub(crate) async fn unless_stopped<T>(&mut self, work: impl Future<Output = T>) -> Option<T> {
+    pub(crate) async fn unless_stopped<T>(
+        &mut self,
+        work: impl Future<Output = T> + Unpin,
+    ) -> Option<T> {
         tokio::select! {
             biased;
             done = work => Some(done),
             _ = self.next() => None,
         }
-    }
-
-    /// Runs a service that has nothing to finish when it is told to stop.
-    pub(crate) async fn until_stopped(
-        &mut self,
-        service: impl Future<Output = Result<()>>,
-    ) -> Result<()> {
-        self.catch().unless_stopped(service).await.unwrap_or(Ok(()))
     }
 
     /// The signal that the process is to die of: one that is no order, or that was never taken.

@@ -174,8 +174,7 @@ pub(crate) async fn serve(
     let mut sources = sources(context, &selectors, &context.options()?.reconnect(true))?;
     name_slots(&mut sources, &arguments.name)?;
     let (listen, readers) = (&arguments.listen, context.readers(sources));
-    Box::pin(run_service(context, &readers, listen, &arguments.service, options, signals, ready))
-        .await
+    run_service(context, &readers, listen, &arguments.service, options, signals, ready).await
 }
 
 pub(crate) async fn connect(
@@ -196,16 +195,7 @@ pub(crate) async fn connect(
     let readers = context.readers(sources(context, &selectors, &link)?);
     if let Some(listen) = &arguments.listen {
         let service = &arguments.service;
-        return Box::pin(run_service(
-            context,
-            &readers,
-            listen,
-            service,
-            options,
-            signals,
-            |_, _| (),
-        ))
-        .await;
+        return run_service(context, &readers, listen, service, options, signals, |_, _| ()).await;
     }
     if let ServiceArguments { queue: Some(_), .. }
     | ServiceArguments { idle: Some(_), .. }
@@ -287,7 +277,9 @@ async fn run_service(
     let (listener, local) = bind(listen).await?;
     let control = service.control.as_deref().map(Control::listen).transpose()?;
     let start = start(context, readers, service, options);
-    let Some(relay) = signals.unless_stopped(start).await.transpose()? else { return Ok(()) };
+    let Some(relay) = signals.unless_stopped(Box::pin(start)).await.transpose()? else {
+        return Ok(());
+    };
     if relay.names().is_empty() {
         tracing::warn!("no TLS-SE card is in yet");
     }
