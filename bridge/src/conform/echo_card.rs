@@ -10,8 +10,9 @@ use secure_msg::exchange::{Dialect, Exchange};
 
 use super::difference::{self, bytes};
 use super::probe::Probe;
-use super::slots::{Reply, SlotAnswer, SlotError};
+use super::slots::{Reply, SlotError};
 use super::stop::{Result, Stop};
+use crate::link::slot_answer::SlotAnswer;
 
 /// For commands with data, or with neither data nor Le.
 const ECHO: [u8; 4] = [0x80, 0x01, 0, 0];

@@ -6,10 +6,13 @@
 //! it an APDU that changes nothing, and leaves it off. A reader that is set to lock itself is sent no
 //! wrong key, unless the [`Plan`] says so.
 
+mod authenticating;
 mod checks;
 mod diagnosis;
 mod difference;
 mod echo_card;
+mod exchanges;
+mod frames;
 mod probe;
 mod slots;
 mod stop;

@@ -8,8 +8,9 @@ use secure_msg::ccid::Icc;
 use secure_msg::direct::{Status, class, control, item, protocol, register};
 use secure_msg::{Key, KeyIndex, Protocol};
 
+use super::authenticating::STUCK;
 use super::checks::common::NO_CLASS;
-use super::probe::{Probe, STUCK};
+use super::probe::Probe;
 use super::stop::{Result, Stop};
 use crate::printable;
 use crate::system::{LONGEST_WAIT, random};

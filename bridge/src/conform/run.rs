@@ -5,9 +5,10 @@ use std::time::Duration;
 use cardbridge_runtime::{Instant, timeout};
 use secure_msg::Protocol;
 
+use super::authenticating::STUCK;
 use super::checks::common::Check;
 use super::finding::{Finding, Standing, Verdict};
-use super::probe::{Probe, STUCK};
+use super::probe::Probe;
 use super::readings::{Reading, Seen};
 use super::stop::Stop;
 use super::{checks, diagnosis, readings};

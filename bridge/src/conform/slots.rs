@@ -9,8 +9,10 @@ use secure_msg::ccid::{self, Icc, Outcome, block, error, kind};
 use secure_msg::class_cc::{ALONE, ASKS_FOR_FACTS, SlotFacts};
 use secure_msg::direct::{CC_OVERHEAD, Status, class, control, item, protocol};
 
-use super::probe::{Answer, Probe};
+use super::frames::Answer;
+use super::probe::Probe;
 use super::stop::{Result, Stop};
+use crate::link::slot_answer::{BadBlock, SlotAnswer};
 
 /// So many slots are tried on a reader that does not tell how many it has.
 const GUESSED_SLOTS: u8 = 16;
@@ -20,16 +22,6 @@ const CARD_TIMEOUTS: u32 = 5;
 const BYTE_TIME: Duration = Duration::from_millis(6);
 /// Requests for more time stretch a command to at most this many times its own limit.
 const MAX_EXTENSION: u32 = 24;
-/// The longest response APDU.
-const MAX_RESPONSE: usize = 65_538;
-
-/// The CCID response to a slot's command, with its blocks joined.
-pub(super) struct SlotAnswer {
-    pub(super) icc: Icc,
-    pub(super) outcome: Outcome,
-    pub(super) data: Vec<u8>,
-    block: u8,
-}
 
 pub(super) enum Reply {
     Slot(SlotAnswer),
@@ -160,7 +152,7 @@ impl Probe<'_> {
         let mut whole = match self.run_for_slot(command).await? {
             Reply::Slot(answer) if answer.block == block::FIRST => answer,
             Reply::Slot(answer) if answer.block != block::WHOLE => {
-                return Err(bad_block(answer.block));
+                return Err(explain(BadBlock::OutOfTurn(answer.block)));
             }
             reply => return Ok(reply),
         };
@@ -171,16 +163,7 @@ impl Probe<'_> {
                 Reply::Slot(answer) if answer.outcome == Outcome::Done => answer,
                 failure => return Ok(failure),
             };
-            if ![block::MIDDLE, block::LAST].contains(&next.block) {
-                return Err(bad_block(next.block));
-            }
-            let is_stalled = next.block == block::MIDDLE && next.data.is_empty();
-            if is_stalled || whole.data.len() + next.data.len() > MAX_RESPONSE {
-                return Err(Stop::Broken("the blocks of a response have no end".into()));
-            }
-            whole.data.extend(next.data);
-            whole.icc = next.icc;
-            whole.block = next.block;
+            whole.append(next).map_err(explain)?;
         }
         Ok(Reply::Slot(whole))
     }
@@ -236,14 +219,10 @@ impl Probe<'_> {
                 command.sequence
             )));
         }
-        let block = match (reply.kind, reply.outcome()) {
-            (_, Outcome::MoreTime) => return Ok(Progress::Working),
-            (kind::DATA_BLOCK, Outcome::Done) => reply.parameters[2],
-            _ => block::WHOLE,
-        };
-        let data = reply.data.to_vec();
-        let answer = SlotAnswer { icc: reply.icc(), outcome: reply.outcome(), data, block };
-        Ok(Progress::Ended(Reply::Slot(answer)))
+        Ok(match reply.outcome() {
+            Outcome::MoreTime => Progress::Working,
+            _ => Progress::Ended(Reply::Slot(SlotAnswer::of(&reply))),
+        })
     }
 }
 
@@ -256,6 +235,11 @@ enum Progress {
     Working,
 }
 
-fn bad_block(block: u8) -> Stop {
-    Stop::Broken(format!("a response has the chain parameter {block:02X} out of turn"))
+fn explain(fault: BadBlock) -> Stop {
+    Stop::Broken(match fault {
+        BadBlock::OutOfTurn(block) => {
+            format!("a response has the chain parameter {block:02X} out of turn")
+        }
+        BadBlock::Endless => "the blocks of a response have no end".into(),
+    })
 }

@@ -23,6 +23,7 @@ mod schedule;
 mod session;
 pub(crate) mod settings;
 mod setup;
+pub(crate) mod slot_answer;
 mod slot_command;
 mod slots;
 pub(crate) mod state;

@@ -9,30 +9,9 @@ use secure_msg::direct::{Status, class};
 use super::commands::{Commands, header_of, waits_for};
 use super::in_flight::{Awaits, malformed, refusal};
 use super::notifications::Question;
+use super::slot_answer::SlotAnswer;
 use crate::error::{Answer, Cause};
 use crate::{Error, ErrorKind, Remedy, Result, Retry};
-
-/// The longest response APDU.
-const MAX_RESPONSE: usize = 65_538;
-
-pub(super) struct SlotAnswer {
-    pub(super) icc: Icc,
-    pub(super) outcome: Outcome,
-    pub(super) data: Vec<u8>,
-    /// Which [`block`] of a response it is.
-    block: u8,
-}
-
-impl SlotAnswer {
-    /// Whether it tells the state of the slot. With no card to answer, the CCID specification lets
-    /// any command fail as mute.
-    pub(super) fn tells_status(&self) -> bool {
-        match self.outcome {
-            Outcome::Failed(error::ICC_MUTE) => self.icc != Icc::Active,
-            outcome => outcome == Outcome::Done,
-        }
-    }
-}
 
 impl Commands {
     /// A reader may give a long response in blocks, each of which is asked for (CCID 1.1, 6.2.1).
@@ -49,16 +28,10 @@ impl Commands {
             let mut command = self.next_ccid(kind, slot, &[]);
             command.parameters[1] = block::NEXT;
             let next = self.one_block(&command).await.map_err(Error::after_sending)?;
-            match (next.outcome, next.block) {
-                (Outcome::Failed(error::ICC_MUTE), _) => return Ok(next),
-                _ if answer.data.len() + next.data.len() > MAX_RESPONSE => return Err(no_answer()),
-                (Outcome::Done, block::MIDDLE) if !next.data.is_empty() => {}
-                (Outcome::Done, block::LAST) => {}
-                _ => return Err(no_answer()),
+            if next.outcome == Outcome::Failed(error::ICC_MUTE) {
+                return Ok(next);
             }
-            answer.data.extend(next.data);
-            answer.icc = next.icc;
-            answer.block = next.block;
+            answer.append(next).map_err(|_| no_answer())?;
         }
         Ok(answer)
     }
@@ -69,14 +42,12 @@ impl Commands {
             _ => self.ccid(command).await?,
         };
         let reply = ccid::Message::parse(&frame).map_err(malformed)?;
-        let (icc, outcome) = (reply.icc(), reply.outcome());
-        if !reply.answers(command) || outcome == Outcome::MoreTime {
+        let answer = SlotAnswer::of(&reply);
+        if !reply.answers(command) || answer.outcome == Outcome::MoreTime {
             return Err(no_answer());
         }
-        self.question_stale_status(command.slot, icc);
-        let has_data = (reply.kind, outcome) == (kind::DATA_BLOCK, Outcome::Done);
-        let block = if has_data { reply.parameters[2] } else { block::WHOLE };
-        Ok(SlotAnswer { icc, outcome, block, data: reply.data.to_vec() })
+        self.question_stale_status(command.slot, answer.icc);
+        Ok(answer)
     }
 
     /// An answer and a notification come on two endpoints, so either may be the older. If they differ on

@@ -10,7 +10,7 @@ use secure_msg::direct::{CC_OVERHEAD, Status, class, control, item};
 use super::commands::Commands;
 use super::event::Event;
 use super::notifications::{Movement, Question};
-use super::slot_command::SlotAnswer;
+use super::slot_answer::SlotAnswer;
 use super::state::{Id, Power};
 use crate::retry::{Decision, Failure, Goal, Retries};
 use crate::{Error, ErrorKind, Result, Retry};

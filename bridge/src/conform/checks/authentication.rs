@@ -5,7 +5,8 @@ use secure_msg::direct::{Status, class, protocol};
 use secure_msg::{Key, KeyIndex};
 
 use super::common::{differs, harmless, require, require_refusal, require_status, working_session};
-use crate::conform::probe::{Answer, Probe};
+use crate::conform::frames::Answer;
+use crate::conform::probe::Probe;
 use crate::conform::stop::{Result, Stop};
 use crate::system::random;
 

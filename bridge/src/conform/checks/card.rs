@@ -10,8 +10,9 @@ use secure_msg::hex::Hex;
 use super::common::{differs, require};
 use crate::conform::difference::bytes;
 use crate::conform::probe::Probe;
-use crate::conform::slots::{Reply, SlotAnswer, SlotError};
+use crate::conform::slots::{Reply, SlotError};
 use crate::conform::stop::{Result, Stop};
+use crate::link::slot_answer::SlotAnswer;
 
 checks! {
     "card.power-on", Vendor, "PowerOn powers a card that is in, and gives its ATR", each_card(power_on);

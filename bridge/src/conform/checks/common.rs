@@ -5,7 +5,8 @@ use secure_msg::direct::{Status, class};
 use secure_msg::{Protocol, ccid};
 
 use crate::conform::finding::Standing;
-use crate::conform::probe::{Answer, Probe};
+use crate::conform::frames::Answer;
+use crate::conform::probe::Probe;
 use crate::conform::stop::{Result, Stop};
 
 /// A class that the vendor's manual does not use.

@@ -27,13 +27,14 @@ const MAX_SLOTS_TRIED: u8 = 8;
 
 /// What has come in answer to a command.
 enum Arrival {
-    Slot(SlotAnswer),
+    Slot(AnswerHeader),
     /// An answer in another class than `CC`.
     Instruction,
 }
 
+/// Whose answer it is, and what it says of the slot. These checks need no data.
 #[derive(Clone, Copy)]
-struct SlotAnswer {
+struct AnswerHeader {
     slot: u8,
     sequence: u8,
     icc: Icc,
@@ -79,20 +80,20 @@ async fn receive(probe: &mut Probe<'_>, time: Duration, awaited: &str) -> Result
     }
     let reply = ccid::Message::parse(&answer.data)?;
     let ccid::Message { slot, sequence, .. } = reply;
-    Ok(Arrival::Slot(SlotAnswer { slot, sequence, icc: reply.icc(), outcome: reply.outcome() }))
+    Ok(Arrival::Slot(AnswerHeader { slot, sequence, icc: reply.icc(), outcome: reply.outcome() }))
 }
 
 /// The next arrival that is no request for more time.
 async fn next_answer(probe: &mut Probe<'_>, awaited: &str) -> Result<Arrival> {
     loop {
         match receive(probe, probe.options.link.transport.timeout, awaited).await? {
-            Arrival::Slot(SlotAnswer { outcome: Outcome::MoreTime, .. }) => {}
+            Arrival::Slot(AnswerHeader { outcome: Outcome::MoreTime, .. }) => {}
             arrival => return Ok(arrival),
         }
     }
 }
 
-async fn run(probe: &mut Probe<'_>, kind: u8, slot: u8) -> Result<SlotAnswer> {
+async fn run(probe: &mut Probe<'_>, kind: u8, slot: u8) -> Result<AnswerHeader> {
     send(probe, ccid::Message::new(kind, slot, kind, &[])).await?;
     match next_answer(probe, "a slot's answer").await? {
         Arrival::Slot(answer) => Ok(answer),
@@ -108,7 +109,7 @@ async fn answers(probe: &mut Probe<'_>) -> Result {
             send_status(probe, slot, sequence).await?;
         }
         while !awaited.is_empty() {
-            let Arrival::Slot(SlotAnswer { slot, sequence, outcome, .. }) =
+            let Arrival::Slot(AnswerHeader { slot, sequence, outcome, .. }) =
                 next_answer(probe, "a slot's answer").await?
             else {
                 return Err(Stop::Broken("a slot's answer is not in class CC".into()));
@@ -179,7 +180,7 @@ async fn power_a_card(probe: &mut Probe<'_>, slots: u8) -> Result<u8> {
 
 async fn await_sign_of_life(probe: &mut Probe<'_>) -> Result {
     match receive(probe, SIGN_TIME, "a request for more time").await? {
-        Arrival::Slot(SlotAnswer { outcome: Outcome::MoreTime, sequence, .. }) => require(
+        Arrival::Slot(AnswerHeader { outcome: Outcome::MoreTime, sequence, .. }) => require(
             sequence == SLOW_SEQUENCE,
             format!("a request for more time has the sequence number {sequence}"),
         ),

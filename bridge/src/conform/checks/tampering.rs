@@ -2,7 +2,8 @@ use secure_msg::direct::{Status, class, protocol};
 use secure_msg::{Protocol, ccid};
 
 use super::common::{differs, harmless, require, require_refusal, require_status, working_session};
-use crate::conform::probe::{Answer, Probe};
+use crate::conform::frames::Answer;
+use crate::conform::probe::Probe;
 use crate::conform::stop::Result;
 
 const BLOCK: usize = 16;
