@@ -6,6 +6,7 @@ mod breach;
 mod chip;
 mod fault;
 mod interface;
+mod life;
 mod line;
 mod t0;
 mod t1;

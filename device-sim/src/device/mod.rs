@@ -1,5 +1,8 @@
 //! The task that gives the firmware its host, its cards and its clock.
 
+mod cards;
+mod host;
+
 use std::collections::BTreeMap;
 use std::future::{pending, poll_fn};
 use std::net::SocketAddr;
@@ -7,26 +10,23 @@ use std::task::Poll;
 use std::time::Duration;
 
 use cardbridge_runtime::{Instant, sleep_until};
-use secure_msg::ble::MAX_BLUEZ_WRITE;
-use secure_msg::direct::class;
-use secure_msg::{Endpoint, Protocol, Reassembler, Wiped};
+use secure_msg::{Endpoint, Protocol};
 use tokio::sync::{broadcast, mpsc, oneshot, watch};
 
+use self::host::next_input;
+pub(crate) use self::host::{Host, Input};
 use crate::cards::{Reply, RunningSlot, Work, after};
-use crate::diagnosis::Damage;
 use crate::faults::Target;
-use crate::firmware::{Actor, Firmware, Output, PROTOCOLS};
-use crate::line::{Cut, Line};
+use crate::firmware::{Actor, Firmware, Output};
+use crate::line::Line;
 use crate::model::SlotKind;
 use crate::profile::Profile;
 use crate::witness::Witness;
-use crate::{Bus, Config, Effect, Error, Frame, Slot};
+use crate::{Bus, Config, Effect, Error, Slot};
 
 /// How often the host is asked for more time while a card works.
 const TIME_EXTENSION: Duration = Duration::from_millis(250);
 
-/// How long after its arrival a card has power, in a reader that powers cards by itself.
-const AUTO_POWER_TIME: Duration = Duration::from_millis(5);
 const MOVEMENT_QUEUE: usize = 16;
 
 #[derive(Debug)]
@@ -38,34 +38,6 @@ pub(crate) enum Control {
     Sleep,
     Wake,
     AskPower(oneshot::Sender<Vec<bool>>),
-}
-
-#[derive(Debug)]
-pub(crate) enum Input {
-    Bytes(Protocol, Vec<u8>),
-    /// The port's own framing found a frame damaged.
-    Garbled(Protocol),
-    /// The port has refused to start CCID, for the last byte of the request.
-    BadStart,
-    /// Turns CCID's slot-change notifications on or off.
-    Notify(bool),
-    /// Forgets the part of a command that has come so far.
-    Flush(Protocol),
-    /// The host has reset the USB device.
-    BusReset,
-}
-
-#[derive(Debug)]
-pub(crate) struct Host {
-    input: mpsc::Receiver<Input>,
-    output: mpsc::Sender<Frame>,
-    partial: [Reassembler; 2],
-}
-
-impl Host {
-    pub(crate) fn new(input: mpsc::Receiver<Input>, output: mpsc::Sender<Frame>) -> Self {
-        Self { input, output, partial: PROTOCOLS.map(Reassembler::new) }
-    }
 }
 
 pub(crate) struct Device {
@@ -209,60 +181,6 @@ impl Device {
         }
     }
 
-    fn move_card(&mut self, slot: u8, present: bool, card: Option<Slot>) -> Result<(), Error> {
-        let last = self.slots.len() - 1;
-        let running = self.slots.get_mut(usize::from(slot));
-        let running = running
-            .ok_or_else(|| Error::Usage(format!("there is no slot {slot}: the last is {last}")))?;
-        if let Some(card) = card {
-            running.replace(card)?;
-            self.firmware.handle_presence(slot, false);
-        }
-        running.check_movable()?;
-        if present {
-            running.check_has_card()?;
-        } else {
-            running.cut_power();
-        }
-        let uid = running.uid();
-        self.firmware.handle_presence(slot, present);
-        if !self.firmware.profile().has_ccid
-            && let Some(uid) = uid
-        {
-            self.tell_of_tag(present.then_some(uid));
-        }
-        if self.firmware.wants_to_power(slot) {
-            self.arrivals.insert(slot, Instant::now() + AUTO_POWER_TIME);
-        }
-        Ok(())
-    }
-
-    fn move_remote_card(&mut self, first_number: u8, present: bool) {
-        if let Some((slot, _)) =
-            (0..).zip(&self.slots).find(|(_, running)| running.first_number == first_number)
-        {
-            self.firmware.handle_presence(slot, present);
-        }
-        self.shown.present.send_replace(self.firmware.presence().collect());
-    }
-
-    fn power_arrivals(&mut self) {
-        for (slot, due) in std::mem::take(&mut self.arrivals) {
-            if due <= Instant::now() {
-                self.power_unasked(slot);
-            } else {
-                self.arrivals.insert(slot, due);
-            }
-        }
-    }
-
-    fn power_unasked(&mut self, slot: u8) {
-        if self.firmware.wants_to_power(slot) {
-            let atr = self.slots[usize::from(slot)].power_on_unasked();
-            self.firmware.handle_powered(slot, atr);
-        }
-    }
-
     fn restart(&mut self) {
         self.drop_host();
         self.firmware.cut_all_power();
@@ -276,17 +194,6 @@ impl Device {
             .collect();
         self.shown.present.send_replace(self.firmware.presence().collect());
         self.shown.profile.send_replace(self.firmware.profile());
-    }
-
-    /// Without CCID the reader reads a tag by itself, and says so in an event.
-    fn tell_of_tag(&mut self, uid: Option<[u8; 7]>) {
-        const TAG_MOVED: u8 = 0xB1;
-        let index = [0xC0, 1, 0];
-        let data = match uid {
-            Some(uid) => [&index[..], &[0xC2, uid.len() as u8], &uid].concat(),
-            None => index.into(),
-        };
-        self.firmware.raise(class::READER, TAG_MOVED, &data);
     }
 
     fn sleep_time(&self) -> Option<Instant> {
@@ -303,80 +210,6 @@ impl Device {
     fn wake(&mut self) {
         self.shown.is_asleep.send_if_modified(std::mem::take);
         self.last_use = Instant::now();
-    }
-
-    fn handle_input(&mut self, input: Input) {
-        match input {
-            Input::Bytes(protocol, bytes) => self.handle_bytes(protocol, &Wiped::from(bytes)),
-            Input::Garbled(protocol) => self.refuse(protocol, Damage::Framing),
-            Input::Flush(protocol) => {
-                if let Some(host) = &mut self.host {
-                    host.partial[protocol as usize].clear();
-                }
-            }
-            Input::BadStart => self
-                .witness
-                .diagnose(|diagnosis| diagnosis.handle_damage(Protocol::Ccid, Damage::StartByte)),
-            Input::BusReset => self.firmware.handle_bus_reset(),
-            Input::Notify(on) => self.firmware.handle_notify(on),
-        }
-    }
-
-    fn handle_bytes(&mut self, protocol: Protocol, bytes: &[u8]) {
-        let habits = self.firmware.habits;
-        let is_ble = self.firmware.bus == Bus::Ble;
-        if is_ble && *self.shown.is_asleep.borrow() {
-            return;
-        }
-        if habits.sleep.is_some_and(|sleep| sleep.heeds_keep_alive) {
-            self.last_use = Instant::now();
-        }
-        // A write of the longest size that reaches a BlueZ peripheral counts as a full one.
-        let must_end_frame = is_ble && habits.wants_whole_writes && bytes.len() < MAX_BLUEZ_WRITE;
-        let mut unread = bytes;
-        while let Some(host) = &mut self.host {
-            let partial = &mut host.partial[protocol as usize];
-            partial.handle_fragment(std::mem::take(&mut unread));
-            match partial.poll_frame() {
-                Ok(Some(bytes)) => {
-                    self.send(Frame { protocol, endpoint: Endpoint::Command, bytes })
-                }
-                Ok(None) if must_end_frame && !partial.is_empty() => {
-                    partial.clear();
-                    self.refuse(protocol, Damage::ShortWrite);
-                }
-                Ok(None) => return,
-                Err(_) => self.refuse(protocol, Damage::Framing),
-            }
-        }
-    }
-
-    fn refuse(&mut self, protocol: Protocol, damage: Damage) {
-        self.witness.diagnose(|diagnosis| diagnosis.handle_damage(protocol, damage));
-        self.firmware.handle_garbled(protocol);
-    }
-
-    fn send(&mut self, frame: Frame) {
-        if self.host.is_some() {
-            match self.line.send(frame) {
-                Ok(()) => {}
-                Err(Cut) => self.drop_host(),
-            }
-        }
-        while let Some(frame) = self.line.poll() {
-            self.deliver(frame);
-        }
-    }
-
-    fn deliver(&mut self, frame: Frame) {
-        if frame.endpoint == Endpoint::Command {
-            self.firmware.handle_command(frame.protocol, &Wiped::from(frame.bytes));
-        } else if let Some(host) = &self.host {
-            let sent = host.output.try_send(frame);
-            if sent.is_err() {
-                self.drop_host();
-            }
-        }
     }
 
     fn flush(&mut self) {
@@ -430,25 +263,11 @@ impl Device {
     pub(crate) fn busy_slots(&self) -> u8 {
         self.firmware.busy_slots()
     }
-
-    fn drop_host(&mut self) {
-        self.host = None;
-        self.line.clear();
-        self.work.clear();
-        self.firmware.handle_detach();
-    }
 }
 
 async fn reached(time: Option<Instant>) {
     match time {
         Some(time) => sleep_until(time).await,
-        None => pending().await,
-    }
-}
-
-async fn next_input(host: &mut Option<Host>) -> Option<Input> {
-    match host {
-        Some(host) => host.input.recv().await,
         None => pending().await,
     }
 }

@@ -1,4 +1,5 @@
-//! The library's layers import downwards only, no files import each other, and no flag is named.
+//! The library's layers import downwards only, and it names no flag. No files of the library or of the
+//! simulator import each other.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::Path;
@@ -21,6 +22,10 @@ const LAYERS: [&str; 12] = [
 
 /// The source of each of the library's modules, by its path.
 fn modules() -> BTreeMap<String, String> {
+    modules_of("bridge")
+}
+
+fn modules_of(package: &str) -> BTreeMap<String, String> {
     fn walk(folder: &Path, prefix: &str, found: &mut BTreeMap<String, String>) {
         for path in folder.read_dir().unwrap().map(|entry| entry.unwrap().path()) {
             let name = format!("{prefix}{}", path.file_stem().unwrap().to_str().unwrap());
@@ -32,7 +37,7 @@ fn modules() -> BTreeMap<String, String> {
         }
     }
     let mut found = BTreeMap::new();
-    walk(&Path::new(env!("CARGO_MANIFEST_DIR")).join("../bridge/src"), "", &mut found);
+    walk(&Path::new(env!("CARGO_MANIFEST_DIR")).join(format!("../{package}/src")), "", &mut found);
     found
 }
 
@@ -64,9 +69,14 @@ fn paths_after(code: &str, prefix: &str) -> Vec<String> {
 
 /// What a module names of the library, as paths from its root.
 fn named_paths(name: &str, all: &BTreeMap<String, String>) -> Vec<String> {
-    let parent = name.rsplit_once("::").map_or(String::new(), |(parent, _)| format!("{parent}::"));
+    let folders: Vec<_> = name.trim_end_matches("::mod").split("::").collect();
+    let ancestor = |steps: usize| {
+        let kept = &folders[..folders.len().saturating_sub(steps)];
+        kept.iter().fold("crate::".to_owned(), |path, folder| path + folder + "::")
+    };
     let code = all[name].lines().filter(|line| !line.trim_start().starts_with("//"));
-    let code = code.collect::<Vec<_>>().join(" ").replace("super::", &format!("crate::{parent}"));
+    let code = code.collect::<Vec<_>>().join(" ");
+    let code = code.replace("super::super::", &ancestor(2)).replace("super::", &ancestor(1));
     paths_after(&code, "crate::")
 }
 
@@ -74,7 +84,7 @@ fn named_paths(name: &str, all: &BTreeMap<String, String>) -> Vec<String> {
 /// `crate::Reader` does, leads to where that name is from.
 fn module_of<'a>(path: &str, all: &'a BTreeMap<String, String>) -> Option<&'a str> {
     let first = path.split("::").next()?;
-    let passed_on = paths_after(&all["lib"], "pub use crate::");
+    let passed_on = paths_after(&all["lib"].replace("pub use crate::", "pub use "), "pub use ");
     let source = passed_on.iter().find(|source| source.ends_with(&format!("::{first}")));
     let path = source.map_or(path.into(), |source| path.replacen(first, source, 1)) + "::";
     let holds_it =
@@ -118,7 +128,7 @@ fn imports_point_down_and_make_no_circle() {
             .position(|layer| name.split("::").next() == Some(layer))
             .unwrap_or(LAYERS.len())
     };
-    let mut left: BTreeMap<_, _> =
+    let left: BTreeMap<_, _> =
         all.keys().map(|name| (name.as_str(), imports(name, &all))).collect();
     assert!(left["link::task"].contains("link::connection"));
     for (name, imported) in &left {
@@ -127,6 +137,21 @@ fn imports_point_down_and_make_no_circle() {
             "{name} imports {imported:?}"
         );
     }
+    assert_no_circle(left);
+}
+
+#[test]
+fn the_simulators_files_make_no_circle() {
+    let all = modules_of("device-sim");
+    let graph: BTreeMap<_, _> =
+        all.keys().map(|name| (name.as_str(), imports(name, &all))).collect();
+    assert!(graph["cards::tls_se::psk::record"].contains("cards::tls_se::engine"));
+    assert!(graph["simulator"].contains("config"));
+    assert_no_circle(graph);
+}
+
+/// It takes away each file that imports none of those that are left.
+fn assert_no_circle(mut left: BTreeMap<&str, BTreeSet<&str>>) {
     while let Some(leaf) = left
         .iter()
         .find(|(_, imported)| imported.iter().all(|other| !left.contains_key(other)))
@@ -134,7 +159,7 @@ fn imports_point_down_and_make_no_circle() {
     {
         left.remove(leaf);
     }
-    assert!(left.is_empty(), "there is a circle among {:?}", left.keys());
+    assert!(left.is_empty(), "there is a circle among {left:#?}");
 }
 
 #[test]

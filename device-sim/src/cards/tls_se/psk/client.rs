@@ -78,7 +78,7 @@ impl Engine for Client {
                 let shared = super::agree(key, server_point(answer)?)?;
                 let transcript = Transcript::of(&[&hello, answer]);
                 let secrets = HandshakeSecrets::new(&early, &shared, &transcript);
-                let from_server = Direction::new(&secrets.server);
+                let from_server = secrets.server.direction();
                 let state =
                     AwaitFinished { secrets, transcript, from_server, received: Vec::new() };
                 State::AwaitFinished(Box::new(state))
@@ -126,7 +126,7 @@ impl AwaitFinished {
         }
         self.transcript.add(finished);
         let ours = [self.secrets.client.finished(&self.transcript), vec![HANDSHAKE]].concat();
-        flight.push(Direction::new(&self.secrets.client).seal(&ours)?);
+        flight.push(self.secrets.client.direction().seal(&ours)?);
         Ok(State::Open(Box::new(self.secrets.application(&self.transcript))))
     }
 }
@@ -193,7 +193,7 @@ mod tests {
         {
             let mut client = greeted(&[], &[]).0;
             let State::AwaitFinished(state) = &client.0 else { panic!("the hello was refused") };
-            let record = Direction::new(&state.secrets.server).seal(&inner).unwrap();
+            let record = state.secrets.server.direction().seal(&inner).unwrap();
             assert_eq!(client.handshake(&record).is_ok(), is_taken);
         }
     }

@@ -5,7 +5,6 @@ use ccm::aead::{AeadInOut, KeyInit};
 use ccm::consts::{U12, U16};
 
 use super::super::engine::{APPLICATION_DATA, Failure, MAX_CONTENT};
-use super::schedule::Secret;
 
 const HEADER_LEN: usize = 5;
 const TAG_LEN: usize = 16;
@@ -18,10 +17,8 @@ pub(super) struct Direction {
 }
 
 impl Direction {
-    pub(super) fn new(traffic: &Secret) -> Self {
-        let key = traffic.expand::<16>("key", &[]);
-        let iv = *traffic.expand("iv", &[]);
-        Self { cipher: ccm::Ccm::new((&*key).into()), iv, sequence: 0..=u16::MAX }
+    pub(super) fn new(key: &[u8; 16], iv: [u8; 12]) -> Self {
+        Self { cipher: ccm::Ccm::new(key.into()), iv, sequence: 0..=u16::MAX }
     }
 
     pub(super) fn seal(&mut self, inner: &[u8]) -> Result<Vec<u8>, Failure> {

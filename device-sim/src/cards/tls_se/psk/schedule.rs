@@ -40,6 +40,11 @@ impl Secret {
         self.derive("ext binder", &Transcript::of(&[])).verify_data(&Transcript::of(&[cut_hello]))
     }
 
+    /// What protects the records of the side that this traffic secret belongs to.
+    pub(super) fn direction(&self) -> Direction {
+        Direction::new(&self.expand("key", &[]), *self.expand("iv", &[]))
+    }
+
     /// HKDF-Expand-Label, for at most one block.
     pub(super) fn expand<const N: usize>(&self, label: &str, context: &[u8]) -> Zeroizing<[u8; N]> {
         let label = vector(1, &[b"tls13 ", label.as_bytes()]);
@@ -85,7 +90,7 @@ impl HandshakeSecrets {
 
     /// The client's and the server's application keys, once the server has finished.
     pub(super) fn application(&self, transcript: &Transcript) -> ApplicationKeys {
-        let direction = |label| Direction::new(&self.master.derive(label, transcript));
+        let direction = |label| self.master.derive(label, transcript).direction();
         ApplicationKeys { client: direction("c ap traffic"), server: direction("s ap traffic") }
     }
 }

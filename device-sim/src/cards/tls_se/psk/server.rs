@@ -140,7 +140,7 @@ fn answer_hello(
     let secrets = HandshakeSecrets::new(early, &values.shared_secret, &transcript);
     flight.push(codec::plain_record(HANDSHAKE, &server_hello));
 
-    let mut to_client = Direction::new(&secrets.server);
+    let mut to_client = secrets.server.direction();
     let encrypted_extensions = codec::message(ENCRYPTED_EXTENSIONS, &[&[0, 0]]);
     transcript.add(&encrypted_extensions);
     let finished = secrets.server.finished(&transcript);
@@ -149,7 +149,7 @@ fn answer_hello(
         flight.push(to_client.seal(&[&message[..], &[HANDSHAKE]].concat())?);
     }
     Ok(Box::new(AwaitFinished {
-        from_client: Direction::new(&secrets.client),
+        from_client: secrets.client.direction(),
         expected: secrets.client.finished(&transcript),
         saw_change_cipher_spec: false,
         application: secrets.application(&transcript),
