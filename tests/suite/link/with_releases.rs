@@ -10,9 +10,14 @@ use crate::support::shared::{HOST_KEY, Shared};
 use crate::support::tls::Served;
 
 const CARDS: &str = "--card tls-se --card echo,delay=600 --card echo";
-/// Only this one has `share`, and scripts with `reset`.
-const LAST: &str = "443bb80";
-const RELEASES: [&str; 2] = ["a1cbaba", LAST];
+/// It has no `share`, no `net:`, and no scripts with `reset`.
+const FIRST: &str = "a1cbaba";
+const LATER: [&str; 2] = ["443bb80", "f6bb27c"];
+
+/// Which release the host is of, and which the reader.
+fn both_ways(release: &str) -> [(Option<&str>, Option<&str>); 2] {
+    [(Some(release), None), (None, Some(release))]
+}
 
 /// A program of a release, or with `None` today's.
 fn program(release: Option<&str>, name: &str, arguments: &str) -> Command {
@@ -39,7 +44,7 @@ fn check_host(release: Option<&str>, selector: &str, key: &str) {
             "{release:?} {protocol}"
         );
     }
-    if release.is_none_or(|release| release == LAST) {
+    if release != Some(FIRST) {
         let mut script = Process::start(&mut host("--slot 2 apdu"));
         script.send(b"8001000001AA\nreset\n8001000001BB\n");
         assert_eq!(script.finish().ok(), "AA9000\nBB9000\n");
@@ -53,8 +58,8 @@ fn check_host(release: Option<&str>, selector: &str, key: &str) {
 #[test]
 #[ignore = "needs the releases' programs: run tests/releases"]
 fn hosts_and_simulated_readers_work_across_the_releases() {
-    for release in RELEASES {
-        for (host, reader) in [(Some(release), None), (None, Some(release))] {
+    for release in [FIRST].into_iter().chain(LATER) {
+        for (host, reader) in both_ways(release) {
             let mut sim = Process::start(&mut program(reader, "cardbridge-sim", CARDS));
             check_host(host, &format!("tcp:{}", sim.listening()), ZERO_KEY);
         }
@@ -64,7 +69,7 @@ fn hosts_and_simulated_readers_work_across_the_releases() {
 #[test]
 #[ignore = "needs the releases' programs: run tests/releases"]
 fn slot_changes_on_a_network_are_heard_across_the_releases() {
-    for (host, reader) in [(Some(LAST), None), (None, Some(LAST))] {
+    for (host, reader) in LATER.into_iter().flat_map(both_ways) {
         let mut sim = Process::start(&mut program(reader, "cardbridge-sim", "--net 0 --card echo"));
         let line = format!("--reader net:{} watch", sim.listening());
         let mut watch =
@@ -78,7 +83,7 @@ fn slot_changes_on_a_network_are_heard_across_the_releases() {
 #[test]
 #[ignore = "needs the releases' programs: run tests/releases"]
 fn hosts_and_shared_readers_work_across_the_releases() {
-    for (host, reader) in [(Some(RELEASES[0]), None), (Some(LAST), None), (None, Some(LAST))] {
+    for (host, reader) in LATER.into_iter().flat_map(both_ways).chain([(Some(FIRST), None)]) {
         let line = "--reader sim:tls-se+echo,delay=600+echo share";
         let shared = Shared::start(program(reader, "cardbridge", line));
         check_host(host, &shared.selector, HOST_KEY);
