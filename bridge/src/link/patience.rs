@@ -90,6 +90,7 @@ impl Patience {
         let gives_signs = self.timing.has_signs_of_life || self.steady_extensions >= STEADY_COUNT;
         self.since = now;
         self.is_heard_of = true;
+        self.not_before = now;
         self.silence = match self.timing.stall {
             Some(stall) if gives_signs => stall,
             _ => self.limit.max(self.timing.reader * u32::from(times).min(MAX_EXTENSION)),

@@ -3,7 +3,7 @@
 //! Call any `handle_*`, then [`Firmware::poll_output`] until it gives `None`.
 
 mod board;
-mod bugs;
+pub(crate) mod bugs;
 mod card_bugs;
 mod control;
 mod output;
@@ -18,7 +18,6 @@ use secure_msg::device::{self, Link, Settings, Strangers};
 use secure_msg::direct::Status;
 
 use board::SimulatedBoard;
-pub use bugs::Bug;
 pub use control::Effect;
 pub use output::Frame;
 pub(crate) use output::{Actor, Output};

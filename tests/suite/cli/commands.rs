@@ -175,9 +175,8 @@ fn a_slow_card_does_not_hold_up_the_exit() {
 
 #[cfg(unix)]
 #[test]
-fn a_service_that_is_blocked_on_its_output_dies_of_a_signal() {
+fn a_service_that_is_blocked_on_its_output_ends_at_a_signal_and_fails() {
     use std::io::Read;
-    use std::os::unix::process::ExitStatusExt;
     use std::process::Stdio;
 
     let mut sim = Sim::start("--card echo");
@@ -189,5 +188,5 @@ fn a_service_that_is_blocked_on_its_output_dies_of_a_signal() {
     watch.stdout.as_mut().unwrap().read_exact(&mut [0]).unwrap();
     run(crate::support::process::program(&format!("kill {}", watch.id()))).ok();
     wait_until("it has ended", || watch.try_wait().unwrap().is_some());
-    assert_eq!(watch.wait().unwrap().signal(), Some(15));
+    assert_eq!(watch.wait().unwrap().code(), Some(1));
 }

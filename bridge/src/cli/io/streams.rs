@@ -98,18 +98,18 @@ pub(crate) async fn keep_pace() -> io::Result<()> {
     let is_behind = output().is_some_and(|output| output.unwritten() > 0)
         || TRACE.get().is_some_and(|trace| trace.unwritten() > MAX_TRACE);
     if is_behind {
-        tokio::task::spawn_blocking(|| wait_for_readers(MAX_TRACE, Patience::Endless)).await?;
+        tokio::task::spawn_blocking(|| wait_for_readers(MAX_TRACE, Patience::Endless)).await??;
     }
     check_stdout()
 }
 
 /// Waits for all that is yet to be written. It fails if some of stdout is lost.
 pub(crate) fn flush(patience: Patience) -> io::Result<()> {
-    wait_for_readers(0, patience);
+    let waited = wait_for_readers(0, patience);
     if let Some(log) = LOG.get() {
         log.wait_until_within(0, Patience::Short.time());
     }
-    check_stdout()
+    check_stdout().and(waited)
 }
 
 /// Stderr for the log's formatter, which writes each line in one call.
@@ -146,13 +146,15 @@ fn write_in_turn(stream: Stream, mut text: &[u8]) -> io::Result<()> {
     Ok(())
 }
 
-fn wait_for_readers(of_trace: usize, patience: Patience) {
-    if let Some(output) = output() {
-        output.wait_until_within(0, patience.time());
+/// It fails if stdout has not taken all in time.
+fn wait_for_readers(of_trace: usize, patience: Patience) -> io::Result<()> {
+    let is_written = output().is_none_or(|output| output.wait_until_within(0, patience.time()));
+    if let Some(trace) = TRACE.get()
+        && !trace.wait_until_within(of_trace, patience.time())
+    {
+        tracing::warn!("the end of the trace is lost, as nobody reads it");
     }
-    if let Some(trace) = TRACE.get() {
-        trace.wait_until_within(of_trace, patience.time());
-    }
+    if is_written { Ok(()) } else { Err(io::Error::other("nobody reads it")) }
 }
 
 /// There is none until a pipe has been full.
