@@ -111,3 +111,15 @@ pub(super) fn ccid_limits(descriptor: &[u8]) -> Option<(u8, usize)> {
 pub(super) fn slots_at_once(announced: u8, slot_count: u8) -> u8 {
     if announced == slot_count { announced.max(1) } else { 1 }
 }
+
+#[test]
+fn slots_work_at_once_only_where_the_descriptor_announces_just_as_many() {
+    for (slots, announced, expected) in [(2, 2, 2), (2, 5, 1), (5, 2, 1), (2, 0, 1), (1, 1, 1)] {
+        let mut descriptor = [0; 54];
+        (descriptor[0], descriptor[4], descriptor[BUSY_SLOTS_AT]) = (54, slots - 1, announced);
+        descriptor[40..44].copy_from_slice(&EXTENDED_APDUS.to_le_bytes());
+        let mut capabilities = no_interfaces();
+        add_interface(&mut capabilities, CLASS_CCID, &[&descriptor], true);
+        assert_eq!(capabilities.busy_slots, expected, "{announced} of {slots}");
+    }
+}

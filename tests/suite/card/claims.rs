@@ -62,3 +62,20 @@ async fn an_error_carries_its_facts() {
     let cause = refused.source().unwrap().downcast_ref::<std::io::Error>().unwrap();
     assert_eq!(cause.kind(), std::io::ErrorKind::ConnectionRefused);
 }
+
+#[tokio::test(start_paused = true)]
+async fn an_exchange_gets_its_own_answer_whatever_other_handles_send() {
+    let slot = open(&simulator(&["echo,t0,delay=10"]).await, keyed()).await.slot(0).unwrap();
+    let first = slot.connect().await.unwrap();
+    let (clone, second, mut bare) = (first.clone(), slot.connect().await.unwrap(), first.clone());
+    let exchange = async |mut card: cardbridge::Card, data: &[u8]| {
+        assert_eq!(card.exchange(&echo(data)).await.unwrap().data, data);
+    };
+    let transmit = async { bare.transmit(&echo(b"bare")).await.unwrap() };
+    tokio::join!(
+        exchange(first, b"AAAA"),
+        transmit,
+        exchange(clone, b"BBBB"),
+        exchange(second, b"CCCC")
+    );
+}

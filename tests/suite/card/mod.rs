@@ -2,5 +2,6 @@
 
 mod claims;
 mod global_platform;
+mod kept_power;
 mod ownership;
 mod scp03;

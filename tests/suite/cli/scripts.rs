@@ -234,3 +234,17 @@ fn an_announced_answer_is_fetched_in_the_class_that_the_card_takes() {
     let sim = Sim::start("--card echo --fault sw,with=9F02,nth=1");
     assert_eq!(run(sim.host("apdu 8001000001AA")).ok(), "9F02\n");
 }
+
+#[test]
+fn a_script_that_fetches_an_answer_itself_gets_it() {
+    for (card, script, printed) in [
+        ("t0,class=A0", "A0A40000023F00\nA0C0000002", "9F02\n3F009000\n"),
+        ("t0", "8001000001AA\n00C0000001\n8001000001BB", "6101\nAA9000\nBB9000\n"),
+        // Its own fetch has the wrong length, and is corrected.
+        ("t0", "8001000001AA\n00C0000000", "6101\nAA9000\n"),
+        ("t0", "8001000001AA\nreset\n00C0000001", "AA9000\n6985\n"),
+    ] {
+        let line = format!("--reader sim:echo,{card} apdu --file");
+        assert_eq!(with_file(&line, script.as_bytes()).ok(), printed, "{script}");
+    }
+}

@@ -1,6 +1,8 @@
 //! Offering a reader to PC/SC programs.
 
 #[cfg(unix)]
+mod driver_socket;
+#[cfg(unix)]
 mod install;
 #[cfg(target_os = "linux")]
 mod with_pcscd_driver;

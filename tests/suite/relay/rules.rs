@@ -179,3 +179,19 @@ async fn records_that_tls_forbids_end_the_session() {
         assert_has(session.await.unwrap().error.unwrap(), message);
     }
 }
+
+#[tokio::test]
+async fn stopping_one_port_leaves_the_other_serving() {
+    let relay = relay("tls-se", RelayOptions::server()).await;
+    let bind = async || tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();
+    let (stopped, open) = (bind().await, bind().await);
+    let address = open.local_addr().unwrap();
+    let other = relay.clone();
+    tokio::spawn(async move { other.serve(open, std::future::pending()).await });
+    relay.serve(stopped, tokio::task::yield_now()).await;
+
+    let mut client = tokio::net::TcpStream::connect(address).await.unwrap();
+    client.write_all(&client_hello()).await.unwrap();
+    assert_eq!(client.read_u8().await.unwrap(), 22, "a ServerHello");
+    assert!(relay.is_ready(None));
+}

@@ -4,8 +4,12 @@ use std::io::{Read, Write};
 use std::net::TcpListener;
 use std::process::Command;
 
+use futures_util::future::join_all;
+use secure_msg::tls_se::Operation;
+
+use crate::support::card_client::CardClient;
 use crate::support::process::{Process, cardbridge, run};
-use crate::support::tls::Served;
+use crate::support::tls::{Served, echo_back_end};
 use crate::support::{ZERO_KEY, assert_has, client_hello, hex};
 
 const MIB: usize = 1 << 20;
@@ -113,4 +117,27 @@ fn the_client_after_a_full_queue_is_refused_and_the_session_goes_on() {
         assert_has(served.next_session(), "the queue for a card is full, at its limit of 1024");
         holder.expect_echo(b"still mine");
     }
+}
+
+/// Some clients are turned away, but none after its handshake.
+#[test]
+fn a_crowd_leaves_descriptors_for_the_back_end() {
+    let line = format!("--reader sim serve --forward {}", echo_back_end());
+    let mut command = Command::new("sh");
+    command.args(["-c", "ulimit -n 64 && exec \"$@\"", "sh"]).arg(cardbridge("").get_program());
+    command.args(line.split_whitespace());
+    let served = Served::start(command);
+    let visit = async || {
+        let socket = tokio::net::TcpStream::connect(&served.address).await.unwrap();
+        let mut client = CardClient::new(socket);
+        client.handshake().await?;
+        let request = client.transfer(Operation::Encrypt, b"ping\x17").data;
+        client.send(&request).await;
+        let answer = client.receive().await.unwrap_or_default();
+        Some(client.transfer(Operation::Decrypt, &answer).data.starts_with(b"ping"))
+    };
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap();
+    let echoed: Vec<_> =
+        runtime.block_on(join_all((0..100).map(|_| visit()))).into_iter().flatten().collect();
+    assert!(echoed.len() >= 10 && !echoed.contains(&false), "{echoed:?}");
 }

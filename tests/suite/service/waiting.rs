@@ -205,3 +205,26 @@ async fn pcsc_shows_the_driver_an_empty_slot_until_its_reader_comes() {
     slot.power_on().await.unwrap();
     assert_eq!(slot.transmit(&echo(b"here")).await.unwrap().data, b"here");
 }
+
+#[test]
+fn a_card_that_hangs_is_named_and_holds_up_no_card_of_another_reader() {
+    let line = "--wait --reader sim:echo,delay=600000 --reader sim:tls-se serve";
+    let mut served = Served::start(cardbridge(line));
+    assert_has(served.process.err.line_with("slow to answer"), "slot 0");
+    served.client().expect_echo(b"ready");
+}
+
+#[test]
+fn a_reader_that_leaves_while_it_is_taken_keeps_no_other_from_being_shared() {
+    // The first command after its session's start asks for a slot's name.
+    let probe = Sim::start("--card echo");
+    let step = probe.commands_to_first_apdu("") - 1;
+    let mut leaving = Sim::start(&format!("--card echo --fault drop,command,nth={step}"));
+    let late = Missing::new();
+    let line = format!("--wait --timeout 600 --reader tcp:{} @ share", leaving.address);
+    let shared = Shared::start(late.host(&line));
+    leaving.process.signal("KILL");
+    leaving.process.out.rest();
+    let _healthy = late.come("--card echo");
+    wait_until("it is shared", || run(shared.host("apdu 8001000001AA")).out == "AA9000\n");
+}

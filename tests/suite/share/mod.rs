@@ -2,6 +2,7 @@
 
 mod host_keys;
 mod hosts;
+mod narrow_path;
 mod network;
 mod turns;
 #[cfg(target_os = "linux")]

@@ -182,3 +182,24 @@ async fn a_relay_serves_all_144_slots_of_a_shared_reader_and_those_that_join_it(
     sleep(seconds(5)).await;
     assert_eq!(relay.names()[0].cards, 144);
 }
+
+#[tokio::test(start_paused = true)]
+async fn one_removal_shows_as_one_though_the_readers_notification_is_not_sealed() {
+    let mut config = device_sim::Config::of_model("desk".parse().unwrap(), ["tag"]).unwrap();
+    // The reader then takes a moment to confirm the removal.
+    config.link = Some("mtu=247,interval=30".parse().unwrap());
+    let simulator = Simulator::start(config).await.unwrap();
+    let share = Share::start(&[open(&simulator, keyed()).await], options()).await.unwrap();
+    let reader = host(&share, Protocol::Direct).await.0;
+    let mut events = reader.events();
+    for _ in 0..2 {
+        simulator.remove(0).await.unwrap();
+        sleep(seconds(2)).await;
+        simulator.insert(0).await.unwrap();
+        sleep(seconds(2)).await;
+    }
+    let seen: Vec<_> = std::iter::from_fn(|| events.next().now_or_never().flatten())
+        .map(|event| matches!(event, Event::CardInserted { .. }))
+        .collect();
+    assert_eq!(seen, [false, true, false, true]);
+}

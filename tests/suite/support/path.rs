@@ -9,9 +9,10 @@ use cardbridge::{Endpoint, ErrorKind, Protocol, Result, async_trait};
 use secure_msg::stream::{Decoder, Packet, encode_frame};
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, DuplexStream};
 use tokio::sync::mpsc;
-use tokio::time::{Instant, sleep_until};
+use tokio::time::{Instant, sleep, sleep_until};
 
 const BUFFER: usize = 1 << 16;
+const PACKET: usize = 1400;
 
 /// Clones are handles to the same path.
 #[derive(Clone)]
@@ -24,6 +25,8 @@ pub(crate) struct Path {
 struct Weather {
     /// Each way.
     delay: Duration,
+    /// Each way, if the path is narrow.
+    bytes_a_second: Option<u32>,
     /// The writes, counted over both directions, that do not arrive as they are.
     mishaps: Vec<(u32, Mishap)>,
     writes: u32,
@@ -46,6 +49,10 @@ impl Path {
 
     pub(crate) fn set_round_trip(&self, time: Duration) {
         self.weather.lock().unwrap().delay = time / 2;
+    }
+
+    pub(crate) fn set_rate(&self, bytes_a_second: u32) {
+        self.weather.lock().unwrap().bytes_a_second = Some(bytes_a_second);
     }
 
     pub(crate) fn plan(&self, nth_write: u32, mishap: Mishap) {
@@ -95,7 +102,13 @@ impl Path {
         let deliver = async {
             while let Some((due, bytes)) = on_the_way.recv().await {
                 self.arrival(connection, due).await;
-                let _ = to.write_all(&bytes).await;
+                let rate = self.weather.lock().unwrap().bytes_a_second;
+                for packet in bytes.chunks(rate.map_or(BUFFER, |_| PACKET)) {
+                    if let Some(rate) = rate {
+                        sleep(Duration::from_secs(packet.len() as u64) / rate).await;
+                    }
+                    let _ = to.write_all(packet).await;
+                }
             }
             self.arrival(connection, Instant::now()).await;
             let _ = to.shutdown().await;
@@ -134,13 +147,14 @@ impl Connector for Path {
         tokio::spawn(self.clone().carry(connection, from_host, to_reader));
         tokio::spawn(self.clone().carry(connection, from_reader, to_host));
         tokio::spawn(self.share.serve_stream(reader, "192.0.2.1:9".parse().unwrap()));
-        Ok(Box::new(HostEnd { stream: host, decoder: Decoder::default() }))
+        Ok(Box::new(HostEnd { stream: host, decoder: Decoder::default(), bytes_read: 0 }))
     }
 }
 
 struct HostEnd {
     stream: DuplexStream,
     decoder: Decoder,
+    bytes_read: u64,
 }
 
 #[async_trait]
@@ -157,6 +171,10 @@ impl Transport for HostEnd {
         self.stream.write_all(&bytes).await.map_err(|_| ErrorKind::Disconnected.with("it is cut"))
     }
 
+    fn bytes_read_in_frame(&self) -> Option<u64> {
+        (!self.decoder.is_empty()).then_some(self.bytes_read)
+    }
+
     async fn read(&mut self) -> Result<Fragment> {
         let mut bytes = [0; 4096];
         loop {
@@ -168,7 +186,10 @@ impl Transport for HostEnd {
                 _ => return Err(ErrorKind::Integrity.with("a packet is garbled")),
             }
             match self.stream.read(&mut bytes).await {
-                Ok(count @ 1..) => self.decoder.handle_bytes(&bytes[..count]),
+                Ok(count @ 1..) => {
+                    self.bytes_read += count as u64;
+                    self.decoder.handle_bytes(&bytes[..count]);
+                }
                 _ => return Err(ErrorKind::Disconnected.with("it is cut")),
             }
         }

@@ -6,6 +6,7 @@ mod in_rig;
 mod line_noise;
 mod network_start;
 mod ordinary_reader;
+mod own_streams;
 #[cfg(unix)]
 mod restarting_board;
 mod scenarios;
