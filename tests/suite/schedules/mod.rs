@@ -4,6 +4,7 @@
 mod plain;
 mod relay;
 mod route;
+mod start;
 mod witness;
 mod world;
 
@@ -42,6 +43,11 @@ fn the_relay_keeps_the_rules() {
 #[test]
 fn the_relay_behind_a_shared_reader_keeps_the_rules() {
     for_each_seed(30, async |seed| relay::schedule(seed, Way::Share).await);
+}
+
+#[test]
+fn no_reader_holds_up_the_start_of_a_service() {
+    for_each_seed(60, start::schedule);
 }
 
 /// A forged answer to each card's SELECT leaves the relay talking to another application.

@@ -22,6 +22,10 @@ pub(super) const SETTLING_TIME: Duration = Duration::from_secs(30);
 pub(super) struct Dice(u64);
 
 impl Dice {
+    pub(super) fn new(seed: u64) -> Self {
+        Self(seed.wrapping_mul(0x9E37_79B9_7F4A_7C15))
+    }
+
     pub(super) fn below(&mut self, end: usize) -> usize {
         self.0 =
             self.0.wrapping_mul(6_364_136_223_846_793_005).wrapping_add(1_442_695_040_888_963_407);
@@ -61,7 +65,7 @@ impl World {
         cards: [&'static str; 2],
         naming: Naming,
     ) -> (Self, Dice) {
-        let mut dice = Dice(seed.wrapping_mul(0x9E37_79B9_7F4A_7C15));
+        let mut dice = Dice::new(seed);
         let (record, mut config, kind) = (Arc::default(), Config::default(), dice.below(2));
         config.slots = (0..slots)
             .map(|_| Witness::slot(cards[kind], naming, dice.pause() / 4, &record))
