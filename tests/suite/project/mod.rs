@@ -1,4 +1,5 @@
-//! The tree itself: its layers, and the inputs that the fuzzer has found.
+//! The tree itself: its layers, its examples, and the inputs that the fuzzer has found.
 
+mod examples;
 mod fuzz_inputs;
 mod layout;
