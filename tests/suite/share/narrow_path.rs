@@ -18,35 +18,34 @@ async fn send(mut card: Card, data: Vec<u8>) {
     assert!(card.transmit(&echo(&data)).await.unwrap().data == data);
 }
 
-#[tokio::test(start_paused = true)]
-async fn a_short_apdu_waits_behind_long_ones_for_other_slots() {
-    let (_simulator, share) = shared(&["echo"; 9], options()).await;
-    let (reader, path) = host(&share, Protocol::Direct).await;
-    let cards = join_all((0..9).map(|slot| card(&reader, slot))).await;
-    path.set_rate(20_000);
-    let start = Instant::now();
-    let data = (0..9).map(|slot| pattern(if slot < 8 { LONG } else { 4 }, slot));
-    join_all(cards.into_iter().zip(data).map(|(card, data)| send(card, data))).await;
-    assert!(start.elapsed() > seconds(24));
-}
-
-/// The commands are short, so the host has nothing to say for a minute.
-#[tokio::test(start_paused = true)]
-async fn long_answers_hold_up_a_working_card_and_the_keep_alive() {
-    let talker =
-        || Slot::new(Scripted(|_: &Command<'_>| Response::new(vec![7; LONG], StatusWord::OK)));
-    let mut config = Config::with_cards(["echo,delay=90000"]).unwrap();
-    config.slots.extend((0..8).map(|_| talker()));
+/// A host with nine cards that each answer with `answer_len` bytes, on a path of this many bytes a second.
+async fn nine_cards(answer_len: usize, rate: u32) -> Vec<Card> {
+    let answer = move |_: &Command<'_>| Response::new(vec![7; answer_len], StatusWord::OK);
+    let mut config = Config::default();
+    config.slots = (0..9).map(|_| Slot::new(Scripted(answer))).collect();
     let simulator = Simulator::start(config).await.unwrap();
     let share = Share::start(&[open(&simulator, keyed()).await], options()).await.unwrap();
     let (reader, path) = host(&share, Protocol::Direct).await;
-    let mut cards = join_all((0..9).map(|slot| card(&reader, slot))).await;
-    path.set_rate(8_000);
-    let slow = tokio::spawn(send(cards.remove(0), pattern(4, 0)));
-    sleep(seconds(2)).await;
-    let ask = async |mut card: Card| card.transmit(&echo(b"")).await.unwrap().data.len();
-    assert_eq!(join_all(cards.into_iter().map(ask)).await, [LONG; 8]);
-    slow.await.unwrap();
+    let cards = join_all((0..9).map(|slot| card(&reader, slot))).await;
+    path.set_rate(rate);
+    cards
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_short_apdu_waits_behind_long_ones_for_other_slots() {
+    for (command_len, answer_len, rate) in
+        [(LONG, 4, 20_000), (LONG, LONG, 20_000), (4, LONG, 8_000)]
+    {
+        let (mut cards, start) = (nine_cards(answer_len, rate).await, Instant::now());
+        let ask = async |(slot, card): (usize, &mut Card)| {
+            let apdu = echo(&pattern(if slot < 8 { command_len } else { 4 }, 0));
+            card.transmit(&apdu).await.unwrap().data.len()
+        };
+        assert_eq!(join_all(cards.iter_mut().enumerate().map(ask)).await, [answer_len; 9]);
+        assert!(start.elapsed() > seconds(24));
+        // The host has not been dropped meanwhile, though its keep-alive has waited too.
+        cards[8].transmit(&echo(b"")).await.unwrap();
+    }
 }
 
 #[tokio::test(start_paused = true)]
