@@ -131,9 +131,13 @@ impl<L: AsyncRead + AsyncWrite + Unpin + Send> Survey<'_, L> {
             let Ok(packet) = timeout_at(deadline, self.stream.next_packet()).await else { break };
             match packet? {
                 Packet::Frame(Protocol::Direct, Endpoint::Response, frame) => {
-                    self.heard.direct += 1;
-                    self.heard.is_past_pings =
-                        Message::parse(&frame).is_ok_and(|answer| answer.class == class::CONTROL);
+                    // The class is readable in a sealed frame too.
+                    let class = frame.get(1).copied();
+                    // A card that still works for an earlier host asks for time, which answers no PING.
+                    if class != Some(class::CC) {
+                        self.heard.direct += 1;
+                        self.heard.is_past_pings = class == Some(class::CONTROL);
+                    }
                 }
                 Packet::ControlReply(_) => self.heard.ccid += 1,
                 _ => {}
@@ -197,6 +201,20 @@ mod tests {
         let start = Instant::now();
         surveyed(Duration::ZERO, Duration::ZERO).await;
         assert_eq!(start.elapsed(), Duration::ZERO);
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_sign_of_life_for_an_earlier_host_is_not_taken_for_an_answer() {
+        let (hosts_end, mut boards_end) = duplex(4096);
+        let sign = [&[0xA0, class::CC, 0, 24][..], &[0x55; 24]].concat();
+        assert!(Protocol::Direct.is_sealed(&sign));
+        let mut bytes = Vec::new();
+        Packet::Frame(Protocol::Direct, Endpoint::Response, sign).encode(&mut bytes);
+        boards_end.write_all(&bytes).await.unwrap();
+        tokio::spawn(board(boards_end, Duration::ZERO, Duration::from_millis(10)));
+        let mut stream = Stream::new(hosts_end, Medium::Serial);
+        find_protocols(&mut stream, LIMIT).await.unwrap();
+        assert!(timeout(LIMIT, stream.read()).await.is_err());
     }
 
     #[tokio::test(start_paused = true)]
