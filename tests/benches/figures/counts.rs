@@ -11,11 +11,11 @@ use device_sim::{Config, Simulator};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::time::Instant;
 
-use crate::show;
 use crate::support::bench::wait_until;
 use crate::support::process::{Process, Sim, cardbridge, program};
 use crate::support::tls::{PSK, SUITE, Served, back_end};
 use crate::support::{keyed, open, paused, simulator};
+use crate::{show, size};
 use transfer::process;
 
 pub(crate) fn commands_to_first_apdu() {
@@ -51,7 +51,8 @@ pub(crate) fn commands_per_handshake() {
 
 pub(crate) fn apdus_per_kibibyte() {
     for (name, option) in [("T=1", ""), ("T=0", ",t0")] {
-        let [none, much] = [0, 1 << 20].map(|len| {
+        let kibibytes = size(1024, 16);
+        let [none, much] = [0, kibibytes << 10].map(|len| {
             let forward = back_end(move |mut socket| socket.write_all(&vec![7; len]).unwrap());
             let mut served = Served::start(cardbridge(&format!(
                 "--reader sim:tls-se,buffer=512{option} serve --forward {forward}"
@@ -73,7 +74,7 @@ pub(crate) fn apdus_per_kibibyte() {
         let fewest = (1..=490).map(cost).fold(f64::MAX, f64::min);
         show(
             &format!("APDUs per KiB through a 512-byte card, {name} (baseline computed)"),
-            (much - none) / 1024.0,
+            (much - none) / kibibytes as f64,
             fewest,
         );
     }

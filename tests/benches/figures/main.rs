@@ -11,8 +11,13 @@ mod speed;
 #[path = "../../suite/support/mod.rs"]
 mod support;
 
+use std::sync::LazyLock;
+
 use cardbridge::relay::{Relay, RelayOptions};
 use cardbridge::{Options, Reader};
+
+/// With `--small` each part runs at a size that shows only that it still works. CI does that.
+static IS_SMALL: LazyLock<bool> = LazyLock::new(|| std::env::args().any(|word| word == "--small"));
 
 fn main() {
     let asked: Vec<_> = std::env::args().skip(1).filter(|word| !word.starts_with('-')).collect();
@@ -38,6 +43,10 @@ fn main() {
         ("pcscd", speed::through_pcscd),
         ("soak", soak::run),
     ];
+    if let Some(unknown) = asked.iter().find(|word| parts.iter().all(|(name, _)| name != word)) {
+        eprintln!("There is no part {unknown}, only: {}", parts.map(|(name, _)| name).join(", "));
+        std::process::exit(2);
+    }
     println!("{:<68} {:>10} {:>10} {:>6}", "", "figure", "baseline", "ratio");
     for (name, part) in parts {
         if asked.iter().any(|word| word == name)
@@ -48,13 +57,17 @@ fn main() {
     }
 }
 
+fn size<T>(full: T, small: T) -> T {
+    if *IS_SMALL { small } else { full }
+}
+
 fn show(what: &str, figure: f64, baseline: f64) {
     println!("{what:<68} {figure:>10.2} {baseline:>10.2} {:>6.2}", figure / baseline);
 }
 
 /// Figure and baseline take turns, and each is the median of its rounds.
 fn in_turns(rounds: usize, mut both: impl FnMut() -> (f64, f64)) -> (f64, f64) {
-    let (figures, baselines) = (0..rounds).map(|_| both()).unzip();
+    let (figures, baselines) = (0..size(rounds, 1)).map(|_| both()).unzip();
     (median(figures), median(baselines))
 }
 
@@ -70,7 +83,8 @@ fn block_on<T>(work: impl Future<Output = T>) -> T {
 /// A field of a process's status, in megabytes.
 fn memory(process: impl std::fmt::Display, field: &str) -> f64 {
     let status = std::fs::read_to_string(format!("/proc/{process}/status")).unwrap();
-    let line = status.lines().find(|line| line.starts_with(field)).unwrap();
+    // A small run's process may have ended already, and then has no memory.
+    let Some(line) = status.lines().find(|line| line.starts_with(field)) else { return f64::NAN };
     line.split_whitespace().nth(1).unwrap().parse::<f64>().unwrap() * 1.024 / 1000.0
 }
 

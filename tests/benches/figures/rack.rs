@@ -13,10 +13,9 @@ use tokio::task::JoinSet;
 use crate::support::process::cardbridge;
 use crate::support::shared::{HOST_KEY, Shared};
 use crate::support::tls::{Served, back_end};
-use crate::{block_on, clients, in_turns, memory, show};
+use crate::{block_on, clients, in_turns, memory, show, size};
 
 const CARD: &str = "tls-se,handshake=200";
-const SESSIONS_A_CARD: usize = 15;
 const ROUND_TRIP: Duration = Duration::from_millis(20);
 
 pub(crate) fn cards_on_one_link() {
@@ -37,7 +36,7 @@ pub(crate) fn cards_on_one_link() {
         far_readers,
     );
 
-    let [few, many] = [12, 120].map(|cards| {
+    let [few, many] = size([12, 120], [12, 24]).map(|cards| {
         let rack = share(cards, 12);
         let served = serve(std::slice::from_ref(&rack.selector));
         (
@@ -62,14 +61,15 @@ fn serve(selectors: &[String]) -> Served {
 }
 
 fn rate(served: &Served, cards: usize) -> f64 {
+    let count = size(15, 1) * cards;
     block_on(async {
         let client = clients(&served.address, 2 * cards).await;
         let (start, mut sessions) = (Instant::now(), JoinSet::new());
-        for client in std::iter::repeat_n(client, SESSIONS_A_CARD * cards) {
+        for client in std::iter::repeat_n(client, count) {
             sessions.spawn(async move { client.connect(&[][..], Vec::new()).await.error });
         }
         assert_eq!(sessions.join_all().await.into_iter().flatten().next(), None);
-        (SESSIONS_A_CARD * cards) as f64 / start.elapsed().as_secs_f64()
+        count as f64 / start.elapsed().as_secs_f64()
     })
 }
 

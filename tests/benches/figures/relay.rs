@@ -14,9 +14,8 @@ use crate::support::pki::Pki;
 use crate::support::process::{Process, cardbridge, program, run};
 use crate::support::tls::{PSK, Served, back_end};
 use crate::support::web::{Desk, read_request};
-use crate::{in_turns, show};
+use crate::{in_turns, show, size};
 
-const DOWNLOAD: usize = 40 << 20;
 /// Gives any program's connections TCP_NODELAY, when it is preloaded.
 const NO_DELAY: &str = "#include <netinet/in.h>\n#include <netinet/tcp.h>\n#include <sys/syscall.h>\n#include <unistd.h>
     int connect(int fd, const struct sockaddr *to, socklen_t len) {
@@ -71,10 +70,11 @@ pub(crate) fn hold_time() {
 }
 
 pub(crate) fn download() {
-    let (pki, content) = (Pki::new(), Arc::new(vec![b'a'; DOWNLOAD]));
+    let len = size(40 << 20, 100_000);
+    let (pki, content) = (Pki::new(), Arc::new(vec![b'a'; len]));
     let forward = back_end(move |mut socket| {
         read_request(&mut socket);
-        write!(socket, "HTTP/1.0 200 OK\r\nContent-Length: {DOWNLOAD}\r\n\r\n").unwrap();
+        write!(socket, "HTTP/1.0 200 OK\r\nContent-Length: {len}\r\n\r\n").unwrap();
         socket.write_all(&content).unwrap();
     });
     let served = Served::start(cardbridge(&pki.at(&format!(
@@ -92,8 +92,8 @@ pub(crate) fn download() {
             "curl -4 -sS --noproxy * --cacert @ca.pem -o /dev/null -w %{{size_download}},%{{time_total}} https://localhost:{port}/"
         );
         let told = run(program(&pki.at(&line))).ok();
-        let seconds = told.strip_prefix(&format!("{DOWNLOAD},")).expect("the download is whole");
-        DOWNLOAD as f64 / 1e6 / seconds.parse::<f64>().unwrap()
+        let seconds = told.strip_prefix(&format!("{len},")).expect("the download is whole");
+        len as f64 / 1e6 / seconds.parse::<f64>().unwrap()
     };
     let (ours, stunnel) = in_turns(15, || (speed(&served.address), speed(&theirs)));
     show("MB/s for 40 MiB through a certificate card, against stunnel", ours, stunnel);

@@ -7,28 +7,25 @@ use tokio::task::JoinSet;
 
 use crate::support::bench::wait_until;
 use crate::support::process::{Process, cardbridge};
-use crate::support::tls::{Served, echo_back_end};
+use crate::support::tls::{Served, echo_back_end, http_get};
 use crate::support::{client_hello, pattern};
-use crate::{block_on, clients, memory, show};
+use crate::{block_on, clients, memory, show, size};
 
 pub(crate) fn waiting_clients() {
     let hello = client_hello();
-    let [few, many] = [100, 1000].map(|count| {
+    let [few, many] = size([100, 1000], [10, 20]).map(|count| {
         let mut served = Served::start(cardbridge("--reader sim serve --idle 600 --metrics 0"));
-        let metrics = served.process.out.line_with("metrics on ")["metrics on ".len()..].to_owned();
+        let metrics = served.metrics_address();
         let (id, mut holder) = (served.process.id(), served.client());
         let at_rest = memory(id, "VmRSS");
         holder.expect_echo(b"mine");
         let mut sockets: Vec<_> = (0..count).map(|_| served.socket()).collect();
         sockets.iter_mut().for_each(|socket| socket.write_all(&hello).unwrap());
         wait_until("all of them wait", || {
-            let (mut scrape, mut page) =
-                (std::net::TcpStream::connect(&metrics).unwrap(), String::new());
-            scrape
-                .write_all(b"GET / HTTP/1.1\r\n\r\n")
-                .and_then(|()| scrape.read_to_string(&mut page))
-                .unwrap();
-            page.ends_with(&format!("}} {count}\n"))
+            let is_it = |line: &str| {
+                line.starts_with("cardbridge_waiting{") && line.ends_with(&format!(" {count}"))
+            };
+            http_get(&metrics, "/").lines().any(is_it)
         });
         let (loaded, start) = (memory(id, "VmRSS"), Instant::now());
         drop(holder);
@@ -55,7 +52,7 @@ fn show_growth(what: &str, [small, large]: [(f64, f64); 2]) {
 pub(crate) fn scripts_and_transfers() {
     show_growth(
         "500,000 script lines, against 50,000",
-        [50_000, 500_000].map(|lines| {
+        size([50_000, 500_000], [100, 1000]).map(|lines| {
             let (mut apdu, start) =
                 (Process::start(&mut cardbridge("--reader sim:echo apdu")), Instant::now());
             apdu.send("8001000002CAFE\n".repeat(lines).as_bytes());
@@ -73,7 +70,7 @@ pub(crate) fn scripts_and_transfers() {
         [1, 10].map(|mebibytes| {
             let served =
                 Served::start(cardbridge(&format!("--reader sim serve --forward {forward}")));
-            let (mut client, data) = (served.client(), pattern(1 << 20, 0));
+            let (mut client, data) = (served.client(), pattern(size(1 << 20, 1000), 0));
             client.expect_echo(b"open");
             let start = Instant::now();
             (0..mebibytes).for_each(|_| client.expect_echo(&data));
@@ -83,6 +80,7 @@ pub(crate) fn scripts_and_transfers() {
 }
 
 pub(crate) fn many_readers() {
+    let sessions_a_reader = size(20, 1);
     let [one, sixteen] = [1, 16].map(|readers| {
         let served = Served::start(cardbridge(&format!(
             "{}serve",
@@ -91,11 +89,11 @@ pub(crate) fn many_readers() {
         block_on(async {
             let (client, start, mut sessions) =
                 (clients(&served.address, 2 * readers).await, Instant::now(), JoinSet::new());
-            for client in std::iter::repeat_n(client, 20 * readers) {
+            for client in std::iter::repeat_n(client, sessions_a_reader * readers) {
                 sessions.spawn(async move { client.connect(&[][..], Vec::new()).await.error });
             }
             assert!(sessions.join_all().await.iter().all(Option::is_none));
-            20.0 * readers as f64 / start.elapsed().as_secs_f64()
+            (sessions_a_reader * readers) as f64 / start.elapsed().as_secs_f64()
         })
     });
     show("Handshakes a second on 16 readers of 100 ms, against 1", sixteen, one);

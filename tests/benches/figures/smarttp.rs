@@ -2,16 +2,15 @@
 
 use secure_msg::smarttp::MAX_DATA;
 
-use crate::show;
 use crate::support::pki::Pki;
 use crate::support::tls::s_server;
 use crate::support::web::Desk;
-
-const SIZES: [usize; 2] = [1024, 513 * 1024];
+use crate::{show, size};
 
 pub(crate) fn apdus_per_kibibyte() {
+    let sizes = [1024, size(513, 9) * 1024];
     let (pki, desk) = (Pki::new(), Desk::start("smarttp"));
-    for size in SIZES {
+    for size in sizes {
         std::fs::write(pki.at(&format!("@{size}")), vec![b'a'; size]).unwrap();
         desk.provision("0000", &pki.at(&format!("--ca @ca.pem --page /{size}=@{size}"))).ok();
     }
@@ -23,13 +22,13 @@ pub(crate) fn apdus_per_kibibyte() {
     let server = address.replace("127.0.0.1", "localhost");
     let served = desk.serve(&format!("--allow {server}"));
     let per_kibibyte = |prefix: &str| {
-        let [few, many] = SIZES.map(|size| {
+        let [few, many] = sizes.map(|size| {
             let before = desk.apdus.lock().unwrap().len();
             let answer = served.get(&format!("{prefix}/{size}"), &[]);
             assert!(answer.len() > size, "{answer:.2000}");
             desk.apdus.lock().unwrap().len() - before
         });
-        (many - few) as f64 * 1024.0 / (SIZES[1] - SIZES[0]) as f64
+        (many - few) as f64 * 1024.0 / (sizes[1] - sizes[0]) as f64
     };
     // A PDU from the card takes a command and a fetch. One from a server takes a command.
     let pdus = 1024.0 / MAX_DATA as f64;

@@ -9,9 +9,7 @@ use tokio::net::TcpListener;
 
 use crate::support::process::Sim;
 use crate::support::{echo, keyed, pattern};
-use crate::{block_on, clients, memory, show};
-
-const ROUNDS: u32 = 100;
+use crate::{IS_SMALL, block_on, clients, memory, show, size};
 
 pub(crate) fn run() {
     let faults = [
@@ -35,10 +33,11 @@ async fn soak(sim: RefCell<Sim>) {
     let relay = Relay::start(std::slice::from_ref(&reader), RelayOptions::server()).await.unwrap();
     tokio::spawn(async move { relay.serve(listener, std::future::pending()).await });
     let (slot, mut sizes, mut failures) = (reader.slot(1).unwrap(), Vec::new(), [0; 2]);
-    for round in 0..ROUNDS {
+    let rounds = size(100, 2);
+    for round in 0..rounds {
         let apdus = async {
             let (mut done, mut failed) = (0, 0);
-            while done < 10_000 {
+            while done < size(10_000, 100) {
                 let data = pattern(done as usize % 300, round + done);
                 match async {
                     slot.wait_for_card()
@@ -68,7 +67,7 @@ async fn soak(sim: RefCell<Sim>) {
         };
         let sessions = async {
             let (mut done, mut failed) = (0, 0);
-            while done < 200 {
+            while done < size(200, 2) {
                 let (data, mut back) = (pattern(500, round + done), Vec::new());
                 let is_clean = client.connect(&data[..], &mut back).await.error.is_none();
                 assert!(data.starts_with(&back) && (!is_clean || back == data));
@@ -78,7 +77,7 @@ async fn soak(sim: RefCell<Sim>) {
         };
         let failed = tokio::join!(apdus, sessions);
         failures = [failures[0] + failed.0, failures[1] + failed.1];
-        if [ROUNDS / 10, ROUNDS - 1].contains(&round) {
+        if [rounds / 10, rounds - 1].contains(&round) {
             tokio::time::sleep(Duration::from_millis(1500)).await;
             let tasks = tokio::runtime::Handle::current().metrics().num_alive_tasks();
             sizes.push([
@@ -98,7 +97,7 @@ async fn soak(sim: RefCell<Sim>) {
         [("MB", 1.1), ("Tasks", 1.0), ("Descriptors", 1.0)].into_iter().enumerate()
     {
         show(&format!("{what} after the soak, against after a tenth"), late[at], early[at]);
-        assert!(late[at] <= early[at] * slack, "{what} grew");
+        assert!(*IS_SMALL || late[at] <= early[at] * slack, "{what} grew");
     }
-    assert!(failures.iter().all(|&count| count > 0), "the faults did not strike");
+    assert!(*IS_SMALL || failures.iter().all(|&count| count > 0), "the faults did not strike");
 }

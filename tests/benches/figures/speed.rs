@@ -16,7 +16,7 @@ use crate::support::process::{Process, Sim, program, run};
 use crate::support::shared::Shared;
 use crate::support::tls::echo_back_end;
 use crate::support::{echo, keyed};
-use crate::{block_on, in_turns, median, show};
+use crate::{block_on, in_turns, median, show, size};
 
 /// As many bytes as the sealed APDU has on the stream.
 const FRAME_LEN: usize = 94;
@@ -91,8 +91,9 @@ pub(crate) fn sealing() {
     let frame = direct::Message::command(0x5E, 0, &[7; 16_383]).encode().unwrap();
     let (ours, openssl) = in_turns(3, || {
         let start = Instant::now();
-        (0..20_000).for_each(|_| drop(black_box(session.seal(Endpoint::Command, &frame))));
-        let ours = 20_000.0 * 16_384.0 / start.elapsed().as_secs_f64();
+        let frames = size(20_000, 10);
+        (0..frames).for_each(|_| drop(black_box(session.seal(Endpoint::Command, &frame))));
+        let ours = f64::from(frames) * 16_384.0 / start.elapsed().as_secs_f64();
         let report =
             run(program("openssl speed -mr -elapsed -seconds 1 -bytes 16384 -evp aes-128-cbc"))
                 .ok();
@@ -112,9 +113,9 @@ fn t_statistic(frames: &[Vec<u8>; 2], mut open: impl FnMut(&[u8])) -> f64 {
         (0..8).for_each(|_| open(black_box(&frame)));
         (class, start.elapsed().as_nanos() as f64)
     };
-    let mut samples: Vec<_> = (0..500_000).map(&mut sample).collect();
+    let mut samples: Vec<_> = (0..size(500_000, 1000)).map(&mut sample).collect();
     samples.sort_by(|a, b| a.1.total_cmp(&b.1));
-    samples.truncate(450_000);
+    samples.truncate(samples.len() / 10 * 9);
     let [(first, first_error), (second, second_error)] = [0, 1].map(|class| {
         let times: Vec<_> =
             samples.iter().filter(|sample| sample.0 == class).map(|sample| sample.1).collect();
@@ -200,7 +201,7 @@ pub(crate) fn serial_opening() {
             run(sim.host(command)).ok();
             start.elapsed().as_secs_f64() * 1000.0
         };
-        median((0..9).map(time).collect())
+        median((0..size(9, 1)).map(time).collect())
     };
     for (what, model, command) in [
         ("apdu, CCID alone", "module", "apdu 80010000"),
