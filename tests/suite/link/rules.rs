@@ -86,6 +86,7 @@ async fn apdus_arrive_whole_up_to_the_limit_and_across_the_sequence_wrap() {
 }
 
 #[tokio::test(start_paused = true)]
+#[ignore = "a long run, for CI"]
 async fn time_extensions_renew_the_deadline_up_to_a_cap() {
     for protocol in BOTH {
         for (card, expected) in

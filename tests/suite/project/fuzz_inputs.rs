@@ -11,6 +11,7 @@ use std::sync::Arc;
 use cardbridge::Options;
 use cardbridge::trace::{Detail, Recorder, Trace};
 
+use crate::support::long_runs::sized;
 use crate::support::pattern;
 use crate::support::process::{cardbridge, run};
 
@@ -56,7 +57,8 @@ fn kept(target: &str) -> impl Iterator<Item = PathBuf> {
 fn no_kept_or_seeded_input_panics_or_hangs() {
     for (name, target) in in_process() {
         let kept = kept(name).map(|path| std::fs::read(path).unwrap());
-        kept.chain((0..50).map(|seed| pattern(1000, seed * 7919))).for_each(|input| target(&input));
+        kept.chain((0..sized(50) as u32).map(|seed| pattern(1000, seed * 7919)))
+            .for_each(|input| target(&input));
     }
 }
 

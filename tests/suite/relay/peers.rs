@@ -5,6 +5,7 @@ use std::net::Shutdown;
 use std::sync::mpsc::channel;
 use std::time::Duration;
 
+use crate::support::long_runs::{sample, sized};
 use crate::support::process::{PATIENCE, Process, Sim, cardbridge, program, run};
 use crate::support::tls::{PSK, SUITE, Served, back_end, echo_back_end, s_server};
 use crate::support::{assert_has, pattern};
@@ -26,7 +27,7 @@ fn openssl_gets_every_size_back_over_every_link_and_card() {
         for mode in ["", &forward] {
             let mut served = Served::start(sim.host(&format!("{host} serve {mode}")));
             let mut client = served.client();
-            (1..=490).for_each(|len| client.expect_echo(&pattern(len, len as u32)));
+            sample((1..=490).rev()).for_each(|len| client.expect_echo(&pattern(len, len as u32)));
             client.finish().ok();
             assert_has(served.next_session(), "end: closed");
         }
@@ -72,7 +73,7 @@ fn a_mebibyte_goes_each_way_at_once() {
     for reader in ["--card tls-se", "--stock --card tls-se,t0"] {
         let sim = Sim::start(reader);
         let served = Served::start(sim.host(&format!("serve --forward {forward}")));
-        served.client().expect_echo(&pattern(1 << 20, 3));
+        served.client().expect_echo(&pattern(sized(1 << 20), 3));
     }
 }
 

@@ -114,6 +114,7 @@ async fn clients_wait_in_order_and_a_full_queue_refuses_at_once() {
 }
 
 #[tokio::test(start_paused = true)]
+#[ignore = "a long run, for CI"]
 async fn a_session_ends_before_the_record_counter_wraps() {
     let record = hex("1703030001 00");
     let answer = record.clone();

@@ -47,7 +47,7 @@ fn the_relay_behind_a_shared_reader_keeps_the_rules() {
 
 #[test]
 fn no_reader_holds_up_the_start_of_a_service() {
-    for_each_seed(60, start::schedule);
+    for_each_seed(110, start::schedule);
 }
 
 /// A forged answer to each card's SELECT leaves the relay talking to another application.

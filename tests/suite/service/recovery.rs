@@ -10,6 +10,7 @@ use tokio::time::sleep;
 
 use crate::relay::many_cards::named;
 use crate::support::cards::overheard;
+use crate::support::long_runs::sample;
 use crate::support::process::{Process, Sim, ours};
 use crate::support::tls::{Served, http_get};
 use crate::support::{assert_has, faulty, keyed, open, simulator};
@@ -31,16 +32,15 @@ async fn one_false_answer_at_any_step_does_not_end_the_service() {
     let statuses = ["FB", "F6", "FA", "F9", "FD"].map(|code| format!("status,with={code}"));
     let errors = ["FD", "FE", "E0", "05", "00"].map(|code| format!("ccid-error,with={code}"));
     let words = ["6F00", "6A82", "6982", "6C10"].map(|word| format!("sw,with={word}"));
-    for lie in statuses.iter().chain(&errors).chain(&words) {
-        for (nth, protocol) in
-            (1..=20).flat_map(|nth| [(nth, Protocol::Direct), (nth, Protocol::Ccid)])
-        {
-            let fault = format!("{lie},nth={nth}");
-            let simulator = faulty(&["empty", "tls-se"], &[&fault]).await;
-            let relay = relay(&simulator, protocol, RelayOptions::server()).await;
-            simulator.restart().await;
-            assert_eq!(cards_after_a_while(&relay).await, 1, "{fault} over {protocol}");
-        }
+    let steps = || (1..=20).flat_map(|nth| [(nth, Protocol::Direct), (nth, Protocol::Ccid)]);
+    let lies = statuses.iter().chain(&errors).chain(&words);
+    for (lie, (nth, protocol)) in sample(lies.flat_map(|lie| steps().map(move |step| (lie, step))))
+    {
+        let fault = format!("{lie},nth={nth}");
+        let simulator = faulty(&["empty", "tls-se"], &[&fault]).await;
+        let relay = relay(&simulator, protocol, RelayOptions::server()).await;
+        simulator.restart().await;
+        assert_eq!(cards_after_a_while(&relay).await, 1, "{fault} over {protocol}");
     }
 }
 

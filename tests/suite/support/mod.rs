@@ -9,6 +9,7 @@ pub(crate) mod contact;
 #[cfg(unix)]
 pub(crate) mod driver;
 pub(crate) mod line;
+pub(crate) mod long_runs;
 pub(crate) mod path;
 pub(crate) mod pcscd;
 pub(crate) mod pki;

@@ -8,10 +8,13 @@ use std::io::Write;
 use std::ops::Range;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 
+use super::long_runs::sized;
 use super::paused;
 
-/// Runs `schedule` on a virtual clock, for `quick_count` seeds unless others are asked for.
-pub(crate) fn for_each_seed(quick_count: u64, schedule: impl AsyncFn(u64)) {
+/// Runs `schedule` on a virtual clock, for `count` seeds or a [sample](super::long_runs) of them, unless
+/// others are asked for.
+pub(crate) fn for_each_seed(count: usize, schedule: impl AsyncFn(u64)) {
+    let quick_count = sized(count) as u64;
     let seeds = std::env::var("CARDBRIDGE_SCHEDULES").map_or(0..quick_count, |text| parse(&text));
     if seeds != (0..quick_count) {
         // The test runner holds back what `eprintln!` writes.

@@ -159,13 +159,23 @@ fn the_network_model_under_each_habit() {
 
 #[cfg(unix)]
 #[test]
-fn the_serial_models() {
+fn the_serial_module() {
     run_model(Way::Serial, "module", &[]);
+}
+
+#[cfg(unix)]
+#[test]
+fn the_serial_module_under_other_habits() {
     run_model(
         Way::Serial,
         "module",
         &["plain-ccid", "unknown-class=F5", "wrong-key=FD", "auto-power"],
     );
+}
+
+#[cfg(unix)]
+#[test]
+fn the_serial_model_with_direct_alone() {
     the_direct_profile_is_mended(Way::Serial);
 }
 
