@@ -9,9 +9,10 @@ export project firmware_image
 
 # unpack NAME PACKAGE...: puts Debian packages, and what they need that is missing here, under the
 # cache. They are not installed, as some would displace packages of this machine.
-unpack() {
-    local root=$cache/$1 wanted deb
+unpack() (
+    root=$cache/$1
     shift
+    take_turn "$root"
     [ ! -e "$root/.done" ] || return 0
     mapfile -t wanted < <(apt-get install --simulate --no-install-recommends "$@" | awk '$1 == "Inst" { print $2 }')
     mapfile -t wanted < <(printf '%s\n' "$@" "${wanted[@]}" | sort -u)
@@ -20,6 +21,13 @@ unpack() {
     for deb in "$root"/debs/*.deb; do dpkg-deb --extract "$deb" "$root"; done
     rm -r "$root/debs"
     touch "$root/.done"
+)
+
+# take_turn FOLDER: waits until no other script is filling it. The turn lasts as long as this shell.
+take_turn() {
+    mkdir -p "$1"
+    exec 9<"$1"
+    flock 9
 }
 
 # has_target TARGET: whether `rustup target add` has brought its standard library.
@@ -50,7 +58,7 @@ cargo_for() (
     shift 3
     # These builds are made to be checked, so they are made as quickly as can be.
     options=(--target "$target" --config profile.dev.debug=false --config profile.dev.opt-level=0
-        --config 'profile.dev.package."*".opt-level=0')
+        --config 'profile.dev.package."*".opt-level=0' --config profile.dev.package.tokio.opt-level=0)
     if ! has_target "$target"; then
         use_debian_rust
         options+=(-Zbuild-std="$std")

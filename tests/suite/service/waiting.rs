@@ -219,12 +219,11 @@ fn a_reader_that_leaves_while_it_is_taken_keeps_no_other_from_being_shared() {
     // The first command after its session's start asks for a slot's name.
     let probe = Sim::start("--card echo");
     let step = probe.commands_to_first_apdu("") - 1;
-    let mut leaving = Sim::start(&format!("--card echo --fault drop,command,nth={step}"));
+    let leaving = Sim::start(&format!("--card echo --fault drop,command,nth={step}"));
     let late = Missing::new();
     let line = format!("--wait --timeout 600 --reader tcp:{} @ share", leaving.address);
     let shared = Shared::start(late.host(&line));
-    leaving.process.signal("KILL");
-    leaving.process.out.rest();
+    drop(leaving);
     let _healthy = late.come("--card echo");
     wait_until("it is shared", || run(shared.host("apdu 8001000001AA")).out == "AA9000\n");
 }
