@@ -1,6 +1,13 @@
 //! Tells a script's dialect, once for the whole file.
 //!
 //! The dialects differ in the `;`, which ends a statement of apdutool's and otherwise starts a comment.
+//!
+//! - It ends statements if the file has a command of apdutool's, or an APDU in `0x` numbers whose `;` is
+//!   followed by nothing, a comment or another statement.
+//! - It may be either if `0x` APDUs have a `;` only before remarks or at the start of lines, or if some
+//!   whole APDUs have one and some have none. The script is then read both ways, and the valid reading
+//!   is taken.
+//! - In any other file it starts a comment.
 
 use secure_msg::apdu::Command;
 use secure_msg::hex;

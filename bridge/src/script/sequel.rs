@@ -1,4 +1,12 @@
 //! What stands after a `;` on its line: more of the script, or a remark.
+//!
+//! In a file whose statements end in `;`:
+//!
+//! - A statement with its own `;` is code, and so is a header in `0x` numbers.
+//! - Prose is a remark, except after a `#define`, where it could be a macro's name.
+//! - Other numbers start an APDU if they make one with the lines below, and else are a remark. Where both
+//!   readings are valid, the script is refused.
+//! - An APDU in plain hex is refused, and so is a statement behind a remark or a spare `;`.
 
 use secure_msg::apdu::Command;
 use secure_msg::hex;
