@@ -38,7 +38,8 @@ impl Relay {
     /// [claims](crate::Claim) each slot for as long as a card there is in its service.
     ///
     /// It returns when the slots that are there have had their first look. A card that is slow to answer
-    /// is logged, and is not waited for if there is another to serve.
+    /// is logged. A server does not wait for it if there is another to serve, and nor does a client if it is
+    /// not the first.
     ///
     /// # Errors
     ///
@@ -57,10 +58,12 @@ impl Relay {
             );
         }
         options.expected_readers = options.expected_readers.max(readers.expected());
+        options.starts_without_some = readers.may_come_later();
         if let Some(chosen) = readers.first_choice() {
             // The number of a named slot is put right when its reader comes. Until then no other card
             // stands in for it.
             options.slot = Some(chosen.trim().parse().unwrap_or(0));
+            options.is_slot_of_first_source = true;
         }
         let relay = Self::assemble(readers.clone(), options)?;
         relay.0.pool.begin_start();

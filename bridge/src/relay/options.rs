@@ -20,7 +20,11 @@ pub struct RelayOptions {
     pub(crate) server_name: String,
     pub(crate) secure: Option<ChannelOptions>,
     pub(crate) slot: Option<u8>,
+    /// Whether `slot` is only the first source's choice, which the other readers do not follow.
+    pub(crate) is_slot_of_first_source: bool,
     pub(crate) expected_readers: usize,
+    /// Whether the relay starts with those of its readers that are there.
+    pub(crate) starts_without_some: bool,
     pub(crate) max_waiting: usize,
     pub(crate) handshake_time: Duration,
     pub(crate) contended_handshake: Duration,
@@ -66,7 +70,9 @@ impl RelayOptions {
             server_name: String::new(),
             secure: None,
             slot: None,
+            is_slot_of_first_source: false,
             expected_readers: 0,
+            starts_without_some: false,
             max_waiting: 1024,
             handshake_time: Duration::from_secs(10),
             contended_handshake: Duration::from_secs(2),
@@ -206,7 +212,7 @@ impl RelayOptions {
     pub(crate) fn choices_for(&self, reader: usize) -> SlotChoices {
         let own = self.names.iter().filter(|((number, _), _)| *number == reader);
         let names = own.map(|((_, slot), name)| (*slot, name.clone())).collect();
-        SlotChoices { slot: self.slot, names }
+        SlotChoices { slot: self.slot.filter(|_| !self.is_slot_of_first_source), names }
     }
 
     pub(crate) fn target(&self, card: &str) -> Option<&str> {

@@ -3,17 +3,19 @@
 use std::net::SocketAddr;
 use std::process::Command;
 
+use cardbridge::relay::{Relay, RelayOptions};
 use cardbridge::share::{Share, ShareOptions};
-use cardbridge::{ApduChannel, Key, Options, Reader};
+use cardbridge::{ApduChannel, Key, Options, Reader, Readers, Source};
 use socket2::{Domain, Socket, Type};
 
 use crate::relay::many_cards::named;
+use crate::relay::rules::client;
 use crate::support::bench::wait_until;
 use crate::support::path::Path;
 use crate::support::process::{Process, Sim, cardbridge, run};
 use crate::support::shared::Shared;
 use crate::support::tls::Served;
-use crate::support::{ZERO_KEY, assert_has, echo, keyed, open, simulator};
+use crate::support::{ZERO_KEY, assert_has, echo, hex, keyed, open, simulator};
 
 /// A port that refuses connections, and that no other test can take, until a reader comes there.
 struct Missing {
@@ -222,8 +224,68 @@ fn a_reader_that_leaves_while_it_is_taken_keeps_no_other_from_being_shared() {
     let leaving = Sim::start(&format!("--card echo --fault drop,command,nth={step}"));
     let late = Missing::new();
     let line = format!("--wait --timeout 600 --reader tcp:{} @ share", leaving.address);
-    let shared = Shared::start(late.host(&line));
+    let mut shared = Shared::start(late.host(&line));
+    let address = leaving.address.clone();
     drop(leaving);
+    assert_has(shared.process.err.line_with("the link is down"), &address);
     let _healthy = late.come("--card echo");
     wait_until("it is shared", || run(shared.host("apdu 8001000001AA")).out == "AA9000\n");
+}
+
+/// The card alice, which is slow, and then bob in a second reader.
+async fn alice_and_bob(role: &str, delay: u32, waits: bool) -> Readers {
+    let mut sources = Vec::new();
+    for card in [&format!("name=alice,delay={delay}"), "name=bob"] {
+        let simulator = simulator(&[&format!("tls-se,role={role},{card}")]).await;
+        sources.push(Source::with_connector(simulator, keyed().wait(waits)));
+    }
+    Readers::new(sources)
+}
+
+/// A ClientHello with a server name, which is enough to be given a card.
+fn hello_for(name: &str) -> Vec<u8> {
+    let vector = |width: usize, body: &[u8]| {
+        [&body.len().to_be_bytes()[size_of::<usize>() - width..], body].concat()
+    };
+    let names = vector(2, &[vec![0], vector(2, name.as_bytes())].concat());
+    let extensions =
+        [hex("002B0003020304 000A000400020017 003300020000 0000"), vector(2, &names)].concat();
+    let body = [hex(&format!("0303 {} 00 00021304 0100", "00".repeat(32))), vector(2, &extensions)]
+        .concat();
+    [hex("160303"), vector(2, &[vec![1], vector(3, &body)].concat())].concat()
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_client_that_asks_for_a_slow_card_gets_no_other() {
+    let readers = alice_and_bob("server", 2500, true).await;
+    let relay = Relay::with_readers(&readers, RelayOptions::server()).await.unwrap();
+    for (asked, expected) in [("other.example", "bob"), ("bob", "bob"), ("alice.example", "alice")]
+    {
+        assert_eq!(relay.names().len(), 1, "alice is still being looked at");
+        let (_client, session) = client(&relay, &hello_for(asked)).await;
+        assert_eq!(session.await.unwrap().name.as_deref(), Some(expected), "{asked}");
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn no_later_card_stands_in_for_a_clients_slow_one() {
+    for waits in [false, true] {
+        let readers = alice_and_bob("client", 11_000, waits).await;
+        let client = Relay::with_readers(&readers, RelayOptions::client("")).await.unwrap();
+        let (near, far) = tokio::io::duplex(4096);
+        drop(far);
+        let report = client.connect_over(near, tokio::io::empty()).await;
+        assert_ne!(report.name.as_deref(), Some("bob"));
+        client.wait_for_card().await;
+    }
+}
+
+#[test]
+fn a_slots_name_that_a_later_reader_lacks_stands_for_its_number_in_the_first() {
+    let (desk, plain) =
+        (Sim::start("--model desk --card echo"), Sim::start("--card echo --card echo"));
+    let line = |name| format!("--reader tcp:{} --slot {name} share", plain.address);
+    let shared = Shared::start(desk.host(&line("Contactless")));
+    assert_eq!(run(shared.host("--slot 1 apdu 80010000")).ok(), "9000\n");
+    run(shared.host("--slot 2 apdu 80010000")).fails(2, "no slot 2");
 }

@@ -1,7 +1,7 @@
 //! The first look at each slot, which tells whether its card fits. It does no I/O.
 //!
-//! The relay's start waits for these looks, and so does the choice of its default card. Neither waits for
-//! a look that has turned out slow.
+//! The relay's start waits for these looks, and so does the choice of its default card. A server waits for
+//! no look that has turned out slow.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -13,6 +13,8 @@ use crate::retry::Failure;
 pub(crate) struct FirstLooks {
     running: BTreeSet<SlotId>,
     slow: BTreeSet<SlotId>,
+    /// The names that the cards will have, as far as those are known before their looks end.
+    names: BTreeMap<SlotId, String>,
     /// Whether some slot has turned out empty, or with a card that fits.
     has_usable_slot: bool,
     /// Why cards do not fit. It is kept only during the start, which may end with one of these.
@@ -28,6 +30,15 @@ impl FirstLooks {
         self.running.insert(slot);
     }
 
+    pub(crate) fn handle_name(&mut self, slot: SlotId, name: &str) {
+        self.names.insert(slot, name.into());
+    }
+
+    /// Whether a card of this name is being looked at.
+    pub(crate) fn expects(&self, name: &str) -> bool {
+        self.names.values().any(|expected| expected == name)
+    }
+
     /// Returns whether the look was still going on.
     pub(crate) fn handle_slow(&mut self, slot: SlotId) -> bool {
         let was_running = self.running.remove(&slot);
@@ -40,6 +51,7 @@ impl FirstLooks {
     pub(crate) fn handle_ended(&mut self, slot: SlotId, misfit: Option<Error>) {
         self.running.remove(&slot);
         self.slow.remove(&slot);
+        self.names.remove(&slot);
         match (misfit, &mut self.misfits) {
             (None, _) => self.has_usable_slot = true,
             (Some(error), Some(misfits)) => drop(misfits.insert(slot, error)),

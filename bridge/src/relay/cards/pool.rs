@@ -10,7 +10,7 @@ use super::certified::CertifiedCards;
 use super::lease::Lease;
 use super::named::{IdleCard, InService, NamedCards, SlotId};
 use super::routes::{Routes, is_out};
-use crate::relay::options::RelayOptions;
+use crate::relay::options::{RelayOptions, Role};
 use crate::relay::report::{Name, Refusal};
 use crate::relay::tls::alert::Failure;
 use crate::service::origin::Origin;
@@ -20,6 +20,8 @@ use crate::{Error, ErrorKind, Result};
 
 /// How long a session waits when no card of its name is in, as while a reader restarts.
 const RETURN_TIME: Duration = Duration::from_secs(3);
+/// How long it waits for a card that is there, and has yet to give its first answers.
+const FIRST_LOOK_TIME: Duration = Duration::from_secs(30);
 const MAX_WAIT: Duration = Duration::from_secs(300);
 
 pub(crate) struct Pool {
@@ -34,6 +36,7 @@ impl Pool {
     pub(crate) fn new(options: Arc<RelayOptions>) -> Self {
         let queue_limit = QueueLimit::new(options.max_waiting, MAX_WAIT);
         let mut routes = Routes::default();
+        routes.is_for_client = options.role == Role::Client;
         routes.missing_readers.extend(0..options.expected_readers);
         routes.fix_default(&options);
         Self {
@@ -50,6 +53,11 @@ impl Pool {
             routes.missing_readers.remove(&reader);
             slots.for_each(|slot| routes.first_looks.handle_begun((reader, slot)));
         });
+    }
+
+    /// Sessions that ask for this name are to wait for the slot's first look, and get no other card.
+    pub(crate) fn expect_name(&self, slot: SlotId, name: &str) {
+        self.routes.send_modify(|routes| routes.first_looks.handle_name(slot, name));
     }
 
     /// Returns whether that slot's first look was still going on.
@@ -80,9 +88,11 @@ impl Pool {
     /// `needs_a_slot` and no card fits, it returns the first one's error.
     pub(crate) async fn finish_start(&self, needs_a_slot: bool) -> Result<()> {
         self.wait_until(|routes| {
-            let hangs_on_slow_card =
-                needs_a_slot && routes.is_empty() && routes.first_looks.first_slow().is_some();
-            !routes.first_looks.is_any_running() && !hangs_on_slow_card
+            let has_only_slow_cards =
+                routes.is_empty() && routes.first_looks.first_slow().is_some();
+            let needs_slow_card =
+                needs_a_slot && (has_only_slow_cards || routes.awaits_card_for(None));
+            !routes.first_looks.is_any_running() && !needs_slow_card
         })
         .await;
         let mut misfit = None;
@@ -154,6 +164,8 @@ impl Pool {
         stop: Stop,
     ) -> Result<Lease, Failure> {
         let _ = timeout(RETURN_TIME, self.wait_until(|routes| routes.is_settled_for(wanted))).await;
+        let _ = timeout(FIRST_LOOK_TIME, self.wait_until(|routes| !routes.awaits_card_for(wanted)))
+            .await;
         let cards = self.routes.borrow().route(wanted)?;
         let card = self.take_card(&cards, origin).await?;
         Ok(Lease::new(card, cards, self.options.clone(), stop))

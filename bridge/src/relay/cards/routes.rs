@@ -24,6 +24,8 @@ pub(crate) struct Routes {
     pub(crate) first_looks: FirstLooks,
     /// The readers that are expected, and have not come yet.
     pub(crate) missing_readers: BTreeSet<usize>,
+    /// A client's card is its identity, so no later card stands in for one that is slow.
+    pub(crate) is_for_client: bool,
 }
 
 /// What a session that asks for no name gets.
@@ -97,13 +99,27 @@ impl Routes {
     /// being looked at.
     pub(crate) fn is_settled_for(&self, wanted: Option<&str>) -> bool {
         let is_certain = match wanted {
-            Some(name) => self.named(name).is_some(),
+            Some(wanted) => readings_of(wanted).any(|name| self.named(name).is_some()),
             None => self.default.is_some() && self.route(None).is_ok(),
         };
         is_certain || !(self.is_empty() || self.first_looks.is_any_running())
     }
 
+    /// Whether the card that such a session would get is there, and is still being looked at.
+    pub(crate) fn awaits_card_for(&self, wanted: Option<&str>) -> bool {
+        let Some(wanted) = wanted else {
+            let is_first = |slow| self.by_slot.keys().next().is_none_or(|&known| slow < known);
+            let is_open = self.is_for_client && self.default.is_none();
+            return is_open && self.first_looks.first_slow().is_some_and(is_first);
+        };
+        let is_known = |name: &&str| self.named(name).is_some() || self.first_looks.expects(name);
+        readings_of(wanted).find(is_known).is_some_and(|name| self.named(name).is_none())
+    }
+
     pub(crate) fn route(&self, wanted: Option<&str>) -> Result<Arc<NamedCards>, Failure> {
+        if self.awaits_card_for(wanted) {
+            return Err(no_card("the session's card is slow to give its first answer"));
+        }
         if self.is_empty() {
             return Err(no_card("no TLS-SE card is in"));
         }
@@ -122,8 +138,7 @@ impl Routes {
     }
 
     fn route_by_name(&self, wanted: &str) -> Result<&Arc<NamedCards>, Failure> {
-        let first_label = wanted.split('.').next().unwrap_or(wanted);
-        for name in [wanted, first_label] {
+        for name in readings_of(wanted) {
             if let Some(cards) = self.named(name) {
                 return Ok(cards);
             }
@@ -158,6 +173,11 @@ impl Routes {
     fn named(&self, name: &str) -> Option<&Arc<NamedCards>> {
         self.by_slot.values().find(|cards| cards.name == name)
     }
+}
+
+/// The names of cards that a server name can mean, the best first.
+fn readings_of(wanted: &str) -> impl Iterator<Item = &str> {
+    [wanted, wanted.split('.').next().unwrap_or(wanted)].into_iter()
 }
 
 pub(crate) fn is_out(name: &str) -> Failure {

@@ -24,10 +24,10 @@ use crate::{Error, ErrorKind, Remedy, Result, Retry};
 
 /// How long the relay's start waits for a link that broke while a card was looked at.
 const LINK_RETURN_TIME: Duration = Duration::from_secs(5);
-/// A first look counts as slow once its reader has answered nothing for this long. A later card then
-/// stands in as the default. A client's card is its identity, so it gets more time.
-const SERVERS_STALL: Duration = Duration::from_secs(1);
-const CLIENTS_STALL: Duration = Duration::from_secs(5);
+/// A first look counts as slow once its reader has answered nothing for this long, and a server then starts
+/// without that card. A relay whose readers all have to be there at the start gives it longer.
+const SHORT_STALL: Duration = Duration::from_secs(1);
+const LONG_STALL: Duration = Duration::from_secs(5);
 /// After this it counts as slow, however much the reader's other slots answer.
 const LONGEST_LOOK: Duration = Duration::from_secs(30);
 
@@ -91,9 +91,22 @@ impl SlotWorker {
 
     /// Returns when the reader is closed.
     pub(crate) async fn run(self) {
+        if let Some(name) = &self.name {
+            self.expect_name(name);
+        }
         let watch = watch_first_look(self.pool.clone(), self.id, self.slot.clone());
         let follower = Follower::new(self.slot.clone());
         tokio::join!(Box::pin(follower.run(self)), watch);
+    }
+
+    fn name_of(&self, card: &Card) -> String {
+        self.name.clone().unwrap_or_else(|| card.name().trim().to_lowercase())
+    }
+
+    fn expect_name(&self, name: &str) {
+        if self.is_in_first_look {
+            self.pool.expect_name(self.id, name);
+        }
     }
 
     fn end_first_look(&mut self, misfit: Option<Error>) {
@@ -122,10 +135,14 @@ impl SlotWorker {
             }
         }
         let mut card = claim.connect().await?;
+        self.expect_name(&self.name_of(&card));
         if self.name.is_none() && self.pool.options.role == Role::Server {
             // Some builds put their name into the ATR only at their first SELECT.
             match Applet::select(card.clone()).await {
-                Ok(_) => card = claim.reset().await?,
+                Ok(_) => {
+                    card = claim.reset().await?;
+                    self.expect_name(&self.name_of(&card));
+                }
                 // A card behind SCP03 may take no plain command.
                 Err(error) if self.pool.options.secure.is_some() && !error.is_from_link() => {}
                 Err(error) => return Err(error.into()),
@@ -176,7 +193,7 @@ impl SlotWorker {
         mut card: Card,
         mut engine: Engine,
     ) -> Result<(), Setback> {
-        let name = self.name.clone().unwrap_or_else(|| card.name().trim().to_lowercase());
+        let name = self.name_of(&card);
         let (sender, mut orders) = mpsc::channel(1);
         self.note_certificates(&mut engine, &name, &sender).await?;
         let in_service = self.pool.put_in_service(self.id, &name);
@@ -230,7 +247,7 @@ impl SlotWorker {
 
 /// Has the relay go on without a slot whose first look is slow.
 async fn watch_first_look(pool: Arc<Pool>, id: SlotId, slot: Slot) {
-    let stall = if pool.options.role == Role::Server { SERVERS_STALL } else { CLIENTS_STALL };
+    let stall = if pool.options.starts_without_some { SHORT_STALL } else { LONG_STALL };
     let _ = timeout(LONGEST_LOOK, slot.reader().stalled_for(stall)).await;
     if pool.note_slow_look(id) && slot.has_card() {
         tracing::warn!("{}: the card is slow to answer, and is served once it has", label(id));
