@@ -83,6 +83,8 @@ impl<P: Port> Listener<'_, P> {
     {
         let mut signal = pin!(signal);
         let mut failures: Option<Retries> = None;
+        // Of several refusals in a row for want of descriptors, only the first is logged.
+        let mut is_refusing = false;
         loop {
             let accepted = tokio::select! {
                 biased;
@@ -113,13 +115,18 @@ impl<P: Port> Listener<'_, P> {
             let room = socket.room((self.reserve)());
             // Idle connections must shut nobody out, so one of them frees its descriptor for the next.
             let is_making_room = room != Room::Plenty && self.admission.make_room();
-            if room == Room::None {
-                tracing::warn!(
-                    "{origin} is refused, as the process is near its limit of open files: raise \
-                     that with `ulimit -n` or LimitNOFILE"
-                );
+            // However low the limit is, one client at a time gets its chance.
+            if room == Room::None && !sessions.is_empty() {
+                if !is_refusing {
+                    tracing::warn!(
+                        "{origin} is refused, as the process is near its limit of open files: \
+                         raise that with `ulimit -n` or LimitNOFILE"
+                    );
+                }
+                is_refusing = true;
                 drop(socket);
             } else {
+                is_refusing = false;
                 let newcomer = self.admission.admit(origin);
                 sessions.spawn(handle(Connection { socket, peer, newcomer }));
             }

@@ -119,14 +119,27 @@ fn the_client_after_a_full_queue_is_refused_and_the_session_goes_on() {
     }
 }
 
+fn with_descriptors(limit: usize) -> Served {
+    let mut command = Command::new("sh");
+    command
+        .args(["-c", &format!("ulimit -n {limit} && exec \"$@\""), "sh"])
+        .arg(cardbridge("").get_program());
+    command.args(["--reader", "sim", "serve", "--forward", &echo_back_end()]);
+    Served::start(command)
+}
+
+#[test]
+fn neither_idle_connections_nor_a_low_limit_shut_a_client_out() {
+    with_descriptors(24).client().expect_echo(b"alone");
+    let served = with_descriptors(64);
+    let _idle: Vec<_> = (0..100).map(|_| served.socket()).collect();
+    served.client().expect_echo(b"last");
+}
+
 /// Some clients are turned away, but none after its handshake.
 #[test]
 fn a_crowd_leaves_descriptors_for_the_back_end() {
-    let line = format!("--reader sim serve --forward {}", echo_back_end());
-    let mut command = Command::new("sh");
-    command.args(["-c", "ulimit -n 64 && exec \"$@\"", "sh"]).arg(cardbridge("").get_program());
-    command.args(line.split_whitespace());
-    let served = Served::start(command);
+    let served = with_descriptors(64);
     let visit = async || {
         let socket = tokio::net::TcpStream::connect(&served.address).await.unwrap();
         let mut client = CardClient::new(socket);

@@ -120,6 +120,10 @@ impl Relay {
         report.received = peer.inbox.count;
         report.sent = peer.outbox.count + peer.outbox.len() as u64;
         let report = self.conclude(report, start, result);
+        // A newcomer that is turned away without a word frees its descriptor at once, for the next.
+        if report.sent == 0 && report.card.is_none() {
+            return (report, Closing::Clean);
+        }
         // After a failure the client has an alert, or misses its close_notify, and needs no reset.
         let (time, closing) = match (peer.linger().await, &report.error) {
             (Leftover::Nothing, _) => return (report, Closing::Clean),
