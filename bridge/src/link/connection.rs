@@ -22,7 +22,7 @@ use super::notifications::Trust;
 use super::patience::Timing;
 use super::publisher::Publisher;
 use super::settings::LinkSettings;
-use crate::deadline::{hear_the_system, second_chance};
+use crate::deadline::{hear_the_system, is_late};
 use crate::retry::KeyOutcome;
 use crate::system::{LONGEST_WAIT, lock};
 use crate::transport::interface::Fragment;
@@ -282,8 +282,8 @@ impl Connection {
             self.catch_up()?;
         }
         let now = Instant::now();
-        if let Some(time) = second_chance(rang_for, now) {
-            self.in_flight.handle_absence(now - rang_for, time);
+        if is_late(rang_for, now) {
+            self.in_flight.forgive_absence(now);
         }
         let is_due = |in_flight: &InFlight| {
             in_flight.most_urgent().filter(|patience| patience.deadline() <= now).copied()

@@ -1,7 +1,5 @@
 //! The commands that have left and have no answer yet, and which of them a response belongs to.
 
-use std::time::Duration;
-
 use cardbridge_runtime::Instant;
 use secure_msg::ccid::{self, Outcome};
 use secure_msg::direct::{self, Status, class};
@@ -85,9 +83,9 @@ impl InFlight {
         arrived.chain(next_to_arrive).min_by_key(|patience| patience.deadline())
     }
 
-    /// See [`Patience::handle_absence`].
-    pub(super) fn handle_absence(&mut self, absence: Duration, time: Instant) {
-        self.0.iter_mut().for_each(|exchange| exchange.patience.handle_absence(absence, time));
+    /// See [`Patience::forgive_absence`].
+    pub(super) fn forgive_absence(&mut self, now: Instant) {
+        self.0.iter_mut().for_each(|exchange| exchange.patience.forgive_absence(now));
     }
 
     pub(super) fn wait_on(&mut self, time: Instant) {

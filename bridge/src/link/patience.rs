@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use cardbridge_runtime::Instant;
 
+use crate::deadline::SecondChances;
 use crate::{Error, ErrorKind};
 
 /// Time extensions stretch a command to at most this many times its own limit.
@@ -52,6 +53,7 @@ pub(super) struct Patience {
     /// After this no time extension counts any more.
     last_moment: Instant,
     steady_extensions: u8,
+    second_chances: SecondChances,
 }
 
 impl Patience {
@@ -73,6 +75,7 @@ impl Patience {
             not_before: now,
             last_moment,
             steady_extensions: 0,
+            second_chances: SecondChances::default(),
         }
     }
 
@@ -102,10 +105,14 @@ impl Patience {
         self.not_before = self.not_before.max(time);
     }
 
-    /// We have not been listening for `absence`, and the reader has until `time` to be heard.
-    pub(super) fn handle_absence(&mut self, absence: Duration, time: Instant) {
-        self.wait_on(time);
-        self.last_moment = time.max(self.last_moment + absence);
+    /// Call it before a verdict. If the deadline came while we were not listening, the reader gets a
+    /// moment more to be heard, and the time since does not count.
+    pub(super) fn forgive_absence(&mut self, now: Instant) {
+        let deadline = self.deadline();
+        if let Some(time) = self.second_chances.take(deadline, now) {
+            self.wait_on(time);
+            self.last_moment += time - deadline;
+        }
     }
 
     /// The command of `other` has arrived, or its answer has. On a narrow path this command, or the news

@@ -13,7 +13,7 @@ use super::interface::{Capabilities, Connector, Fragment, Transport};
 use super::settings::TransportSettings;
 use super::stream::{Medium, Stream};
 use super::tcp::dial;
-use crate::deadline::second_chance;
+use crate::deadline::SecondChances;
 use crate::{Error, ErrorKind, Result, Retry};
 
 const DEFAULT_PORT: u16 = 3999;
@@ -91,6 +91,8 @@ struct NetTransport<L> {
     not_before: Instant,
     /// How far a frame had come when the reader was last about to count as silent.
     read_at_alarm: Option<u64>,
+    /// Those since the reader was last heard.
+    second_chances: SecondChances,
 }
 
 impl<L> NetTransport<L> {
@@ -105,6 +107,7 @@ impl<L> NetTransport<L> {
             has_command_out: false,
             not_before: now,
             read_at_alarm: None,
+            second_chances: SecondChances::default(),
         }
     }
 
@@ -135,7 +138,7 @@ impl<L: AsyncRead + AsyncWrite + Unpin + Send> NetTransport<L> {
             self.read_at_alarm = read;
             return Ok(now + self.timeout);
         }
-        second_chance(self.next_alarm(), now).ok_or_else(|| self.gone_silent())
+        self.second_chances.take(self.next_alarm(), now).ok_or_else(|| self.gone_silent())
     }
 
     /// Our simulators that give no revision tell of slot changes only after a serial line's start request.
@@ -196,6 +199,7 @@ impl<L: AsyncRead + AsyncWrite + Unpin + Send> Transport for NetTransport<L> {
             match timeout_at(self.next_alarm(), self.stream.next_frame()).await {
                 Ok(frame) => {
                     self.quiet_since = Instant::now();
+                    self.second_chances = SecondChances::default();
                     self.awaits_sign_of_life = false;
                     let Some(frame) = frame? else { continue };
                     if frame.endpoint == Endpoint::Response {
