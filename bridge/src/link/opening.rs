@@ -158,10 +158,11 @@ impl<'a> Tries<'a> {
             Goal::AwaitedSession => "waiting for the reader",
             _ => return tracing::debug!("trying the reader again: {error}"),
         };
+        let prefix = &self.settings.log_prefix;
         if self.last_logged == Some(error.kind()) {
-            tracing::debug!("{doing}: {error}");
+            tracing::debug!("{prefix}{doing}: {error}");
         } else {
-            tracing::warn!("{doing}: {error}");
+            tracing::warn!("{prefix}{doing}: {error}");
         }
         self.last_logged = Some(error.kind());
     }

@@ -28,6 +28,8 @@ pub(crate) struct LinkSettings {
     /// Whether the connector can make more than one transport.
     pub(crate) can_reopen: bool,
     pub(crate) observer: Option<Arc<dyn Observer>>,
+    /// What the link's lines in the log start with, so that they tell which of several readers is meant.
+    pub(crate) log_prefix: String,
 }
 
 impl LinkSettings {
@@ -58,6 +60,7 @@ impl Default for LinkSettings {
             only_slot: None,
             can_reopen: true,
             observer: None,
+            log_prefix: String::new(),
         }
     }
 }

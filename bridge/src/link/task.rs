@@ -61,6 +61,7 @@ enum End {
 impl Link {
     async fn run(mut self, mut connection: Connection) {
         let publisher = self.opener.publisher.clone();
+        let prefix = self.opener.settings.log_prefix.clone();
         let last_cause = loop {
             let end = match session::run(&mut connection, &mut self.callers, &self.opener.settings)
                 .await
@@ -81,7 +82,7 @@ impl Link {
             if !self.opener.settings.reconnect {
                 break cause;
             }
-            tracing::warn!("the link is down: {cause}; reconnecting");
+            tracing::warn!("{prefix}the link is down: {cause}; reconnecting");
             let reopened = tokio::select! {
                 reopened = self.opener.again() => reopened,
                 () = self.callers.refuse_until_closed(&cause, &publisher) => break closed(),
@@ -95,7 +96,7 @@ impl Link {
                     return;
                 }
             }
-            tracing::info!("the link is up again");
+            tracing::info!("{prefix}the link is up again");
         };
         publisher.went_down(&last_cause);
         let mut clean_up = pin!(self.opener.power_off_abandoned());

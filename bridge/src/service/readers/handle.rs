@@ -118,7 +118,11 @@ impl Readers {
 
     /// Names the service that is to get the slots.
     pub(crate) fn give_to(&self, taker: impl SlotTaker + 'static) -> Result<()> {
-        let household = Household { roster: self.0.roster.clone(), taker: Box::new(taker) };
+        let household = Household {
+            roster: self.0.roster.clone(),
+            taker: Box::new(taker),
+            first_chosen: watch::Sender::new(None),
+        };
         self.0.household.set(Arc::new(household)).map_err(|_| in_use())
     }
 

@@ -4,12 +4,12 @@ use std::pin::{Pin, pin};
 use std::sync::Arc;
 use std::time::Duration;
 
-use cardbridge_runtime::{Instant, sleep, sleep_until};
+use cardbridge_runtime::{Instant, sleep, sleep_until, timeout};
 use tokio::sync::{oneshot, watch};
 
 use super::roster::{Roster, Start};
 use super::source::Source;
-use super::taking::{NewSlots, SlotTaker};
+use super::taking::{NewSlots, Plan, SlotTaker};
 use crate::error::Cause;
 use crate::reader::handle::Reader;
 use crate::retry::{Decision, Failure, Goal, Retries};
@@ -18,10 +18,15 @@ use crate::{Error, ErrorKind, Result};
 /// The start waits for a reader that may come later only while that answers within this time.
 const START_TIME: Duration = Duration::from_secs(1);
 
+/// How long a reader that lacks the chosen slot's name waits for another to have it. BLE is slow to open.
+const NAMING_TIME: Duration = Duration::from_secs(15);
+
 /// What the keepers of one service share.
 pub(super) struct Household {
     pub(super) roster: watch::Sender<Roster<Reader>>,
     pub(super) taker: Box<dyn SlotTaker>,
+    /// The first choice of a slot that a reader has had, and that slot's number.
+    pub(super) first_chosen: watch::Sender<Option<(String, u8)>>,
 }
 
 /// A reader's word to the service's start: its slots, or why the start must fail. A keeper that drops
@@ -48,6 +53,28 @@ impl Household {
             }
         });
         outcome
+    }
+
+    /// A slot's name that a later reader lacks stands for the number that it has in another reader.
+    async fn take_reader(&self, plan: &Plan, number: usize, reader: &Reader) -> Result<NewSlots> {
+        let Some(choice) = &plan.chosen else { return plan.take_reader(number, reader).await };
+        reader.link().check_apdus()?;
+        let slot = match reader.find_slot(choice).await {
+            Ok(slot) => slot.number(),
+            Err(error) if error.kind() == ErrorKind::Usage && number > 0 => {
+                self.number_elsewhere(choice).await.ok_or(error)?
+            }
+            Err(error) => return Err(error),
+        };
+        self.first_chosen.send_modify(|first| _ = first.get_or_insert((choice.clone(), slot)));
+        Plan { chosen: Some(slot.to_string()), ..plan.clone() }.take_reader(number, reader).await
+    }
+
+    async fn number_elsewhere(&self, choice: &str) -> Option<u8> {
+        let mut first_chosen = self.first_chosen.subscribe();
+        let first =
+            timeout(NAMING_TIME, first_chosen.wait_for(Option::is_some)).await.ok()?.ok()?;
+        first.as_ref().filter(|(name, _)| name == choice).map(|&(_, slot)| slot)
     }
 
     /// Enters a reader in the roster. Returns its number, which is a new one if it has none.
@@ -124,7 +151,11 @@ impl Keeper {
     }
 
     async fn open(&mut self) -> Result<Reader> {
-        let source = self.source.clone();
+        let mut source = self.source.clone();
+        if self.household.roster.borrow().has_several() {
+            let label = source.label().unwrap_or_else(|| format!("reader {}", self.number));
+            source.options.link.log_prefix = format!("{label}: ");
+        }
         let opening = Box::pin(source.open(self.number));
         self.leave_start_after(pin!(sleep(START_TIME)), pin!(opening)).await
     }
@@ -132,8 +163,10 @@ impl Keeper {
     /// Returns how many slots the service has got.
     async fn bring_in(&mut self, reader: &Reader) -> Result<usize> {
         let (plan, number) = (self.source.plan.clone(), self.number);
-        let is_persistent = self.source.waits();
-        let slots = self.ask(reader, is_persistent, || plan.take_reader(number, reader)).await?;
+        let (household, is_persistent) = (self.household.clone(), self.source.waits());
+        let slots = self
+            .ask(reader, is_persistent, || household.take_reader(&plan, number, reader))
+            .await?;
         let slot_count = slots.slots.len();
         match self.start.take() {
             Some(start) => {
