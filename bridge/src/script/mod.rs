@@ -12,7 +12,7 @@ mod statement;
 
 use std::fmt::Display;
 
-use secure_msg::apdu::{Command, Response};
+use secure_msg::apdu::{Command, Response, StatusWord};
 use secure_msg::hex::Hex;
 use wildmatch::WildMatch;
 
@@ -158,7 +158,9 @@ impl Script {
             let found = self.expected.binary_search_by_key(&place, |(place, _)| *place);
             let expected = found.ok().map(|at| &*self.expected[at].1);
             let next = &rest[..lengths.get(place + 1).map_or(0, |&len| len as usize)];
-            let goes_alone = self.manner == Manner::Raw || is_get_response(next);
+            let is_fetched_by_next =
+                is_get_response(next) && expected.is_none_or(allows_announcement);
+            let goes_alone = self.manner == Manner::Raw || is_fetched_by_next;
             Step::Apdu(Apdu { bytes, expected, goes_alone })
         })
     }
@@ -176,6 +178,13 @@ pub fn check_answer(response: &Response, expected: &str) -> Result<()> {
                 .with(format!("the answer is not {expected}, which the script expects")))
         }
     }
+}
+
+/// A script that expects no `61xx` or `9Fxx` of an APDU counts on its answer being fetched for it.
+fn allows_announcement(expected: &str) -> bool {
+    let mut statuses =
+        (0..=u8::MAX).flat_map(|len| [0x61, 0x9F].map(|first| StatusWord::new(first, len)));
+    statuses.any(|status| check_answer(&status.into(), expected).is_ok())
 }
 
 /// In any class but `FF`, which is the reader's own.

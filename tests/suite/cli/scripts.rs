@@ -240,6 +240,8 @@ fn a_script_that_fetches_an_answer_itself_gets_it() {
     for (card, script, printed) in [
         ("t0,class=A0", "A0A40000023F00\nA0C0000002", "9F02\n3F009000\n"),
         ("t0", "8001000001AA\n00C0000001\n8001000001BB", "6101\nAA9000\nBB9000\n"),
+        ("t0", "/send 8001000001AA 61??\n/send 00C0000001", "6101\nAA9000\n"),
+        ("t0", "/send 8001000001AA *9000\n/send 00C0000001", "AA9000\n6985\n"),
         // Its own fetch has the wrong length, and is corrected.
         ("t0", "8001000001AA\n00C0000000", "6101\nAA9000\n"),
         ("t0", "8001000001AA\nreset\n00C0000001", "AA9000\n6985\n"),
