@@ -134,6 +134,8 @@ pub(crate) enum Cause {
     NoClassCc,
     /// The reader authenticates no protocol while the other has a session.
     OneSessionOnly,
+    /// The reader can neither power the card off nor reset it.
+    CardNotCleared,
     /// The card does not offer the SCP03 level that was asked for.
     LevelNotOffered,
 }

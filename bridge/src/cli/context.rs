@@ -232,7 +232,7 @@ impl Context {
     pub(crate) async fn release_claims(&self) -> Result<()> {
         for claim in self.claims.take().into_iter().filter_map(Rc::into_inner) {
             match claim.release().await {
-                Err(error) if error.kind() == ErrorKind::Card => return Err(error),
+                Err(error) if !error.is_from_link() => return Err(error),
                 _ => {}
             }
         }

@@ -9,6 +9,7 @@ use futures_util::future::join_all;
 use super::commands::Commands;
 use super::power::AfterPowerOff;
 use crate::Result;
+use crate::error::Cause;
 use crate::retry::{Goal, Retries};
 
 /// Remembers the slots whose chore has failed, so that it is tried again, but not at once.
@@ -50,7 +51,12 @@ impl Chores {
         let earlier = self.postponed.remove(&slot);
         match outcome {
             Err(error) if !error.ends_session() => {
-                tracing::debug!("slot {slot} is left for later: {error}");
+                // The card's last user may have gone without hearing of it.
+                if earlier.is_none() && error.has_cause(Cause::CardNotCleared) {
+                    tracing::warn!("{error}");
+                } else {
+                    tracing::debug!("slot {slot} is left for later: {error}");
+                }
                 let mut retries = earlier.map_or(Retries::new(Goal::Chore), |chore| chore.retries);
                 let until = retries.postpone(Instant::now());
                 self.postponed.insert(slot, Postponed { until, retries });

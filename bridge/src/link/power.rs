@@ -25,6 +25,8 @@ enum PowerCut {
     Done,
     /// The card keeps its power, and so its PIN.
     Ignored,
+    /// The same, and the reader has said so with an error that may pass.
+    Refused,
 }
 
 impl Commands {
@@ -74,12 +76,12 @@ impl Commands {
         Err(ErrorKind::CardRemoved.with(format!("the card in slot {slot} keeps coming and going")))
     }
 
-    /// A PowerOn alone need not reset a card that has power, so such a card is powered off first. If
-    /// the reader cannot do that, the PowerOn is all that is left.
+    /// Some readers answer a PowerOn for a card that has power with its old ATR, so such a card is powered
+    /// off first. If the reader cannot do that, the PowerOn is all that is left.
     async fn power_cycle(&self, slot: u8, mode: PowerMode) -> Result<Vec<u8>> {
         let mut cut = PowerCut::Done;
         if self.publisher.power(slot) != Power::Off {
-            cut = self.while_owed(slot, || self.cut_power(slot, AfterPowerOff::Keep)).await?;
+            cut = self.insist_on_cut(slot, AfterPowerOff::Keep).await?;
         }
         // Whatever the answer, or with none, the card may have power from here on.
         self.publisher.set_power(slot, Power::Abandoned);
@@ -88,14 +90,25 @@ impl Commands {
             command.parameters[1] = ONLY_IF_FREE;
         }
         let answer = self.slot_command(command).await?;
+        if cut != PowerCut::Done && answer.outcome == Outcome::Done {
+            self.publisher.warn_once_of_kept_power();
+        }
         self.take_in(slot, answer).map_err(|error| match (cut, error.kind()) {
-            (PowerCut::Ignored, ErrorKind::Card) => cannot_clear(slot, error),
+            (PowerCut::Ignored | PowerCut::Refused, ErrorKind::Card) => cannot_clear(slot, error),
             _ => error,
         })
     }
 
     pub(super) async fn insist_on_power_off(&self, slot: u8, after: AfterPowerOff) -> Result<()> {
-        self.while_owed(slot, || self.power_off(slot, after)).await
+        let cut = self.insist_on_cut(slot, after).await?;
+        self.while_owed(slot, || self.reset_after(cut, slot)).await
+    }
+
+    async fn insist_on_cut(&self, slot: u8, after: AfterPowerOff) -> Result<PowerCut> {
+        match self.while_owed(slot, || self.cut_power(slot, after)).await {
+            Err(error) if error.kind() == ErrorKind::Card => Ok(PowerCut::Refused),
+            cut => cut,
+        }
     }
 
     /// Tries again for as long as the policy allows, and the card is still owed its power-off.
@@ -119,10 +132,7 @@ impl Commands {
     /// Cuts the card's power, or else resets it. After an error the card is still owed that, unless this
     /// host may not touch it.
     pub(super) async fn power_off(&self, slot: u8, after: AfterPowerOff) -> Result<()> {
-        match self.cut_power(slot, after).await? {
-            PowerCut::Done => Ok(()),
-            PowerCut::Ignored => self.reset_in_place(slot).await,
-        }
+        self.reset_after(self.cut_power(slot, after).await?, slot).await
     }
 
     async fn cut_power(&self, slot: u8, after: AfterPowerOff) -> Result<PowerCut> {
@@ -156,16 +166,23 @@ impl Commands {
         Ok(if icc == Icc::Active { PowerCut::Ignored } else { PowerCut::Done })
     }
 
-    /// A PowerOn resets a card that has power (CCID 1.1, 6.1.1).
-    async fn reset_in_place(&self, slot: u8) -> Result<()> {
-        self.publisher.warn_once_of_kept_power();
+    /// Resets a card that has kept its power. CCID has no command for that but PowerOn, and a reader that
+    /// only repeats the old ATR cannot be told from one that resets.
+    async fn reset_after(&self, cut: PowerCut, slot: u8) -> Result<()> {
+        if cut == PowerCut::Done {
+            return Ok(());
+        }
         let answer = self.slot_command(self.next_ccid(kind::POWER_ON, slot, &[])).await?;
         match answer.outcome {
             Outcome::Failed(code) if !answer.tells_status() && answer.icc != Icc::Absent => {
                 Err(cannot_clear(slot, self.slot_failure(slot, answer.icc, code)))
             }
             _ => {
-                self.publisher.set_power(slot, Power::Inherited);
+                self.publisher.warn_once_of_kept_power();
+                // After a refusal the card is still owed its power-off, which a chore tries again.
+                if cut == PowerCut::Ignored {
+                    self.publisher.set_power(slot, Power::Inherited);
+                }
                 self.publisher.set_status(slot, answer.icc);
                 Ok(())
             }
@@ -179,6 +196,7 @@ fn cannot_clear(slot: u8, cause: Error) -> Error {
             "the reader can neither power off nor reset the card in slot {slot}, so a PIN may still \
              be presented: take the card out"
         ))
+        .with_cause(Cause::CardNotCleared)
         .caused_by(cause)
 }
 

@@ -131,11 +131,11 @@ impl HostView {
             self.lapses.insert(slot, Instant::now() + RESET_TIME);
         }
         async move {
-            // If this fails, the link goes on trying by itself.
-            let _ = match intent {
+            let outcome = match intent {
                 Some(Intent::Release) => seat.release().await,
                 Some(Intent::Keep) | None => seat.follower.power_off().await,
             };
+            seat.note_power_off(outcome);
             Ok(Vec::new())
         }
         .boxed()
@@ -201,9 +201,9 @@ impl Slots for HostView {
 
     /// Another host's card shows as one with no power, so that this host cannot cut it.
     fn card(&self, slot: u8) -> Icc {
-        match self.seats.get(usize::from(slot)).map(|seat| &seat.follower) {
-            Some(follower) if follower.card().is_some() => Icc::Active,
-            Some(follower) if follower.insertion().is_some() => Icc::Inactive,
+        match self.seats.get(usize::from(slot)) {
+            Some(seat) if seat.is_active() => Icc::Active,
+            Some(seat) if seat.follower.insertion().is_some() => Icc::Inactive,
             _ => Icc::Absent,
         }
     }

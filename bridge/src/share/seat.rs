@@ -8,7 +8,9 @@ use tokio::time::timeout;
 
 use super::handle::{Shared, SharedSlot, identity_of};
 use super::tenancy::{Lease, Tenancy};
+use crate::error::Cause;
 use crate::link::request::PowerMode;
+use crate::link::state::Id;
 use crate::service::follower::Follower;
 use crate::system::lock;
 use crate::{ErrorKind, Result};
@@ -29,6 +31,8 @@ struct Stay {
     /// The host as the log has named it, once it has had the card under this lease.
     logged_as: Option<String>,
     is_refusal_logged: bool,
+    /// The card that this host has left with its power and its PIN, as the reader could not clear it.
+    uncleared: Option<Id>,
 }
 
 impl Seat {
@@ -68,6 +72,7 @@ impl Seat {
             Ok(card) => {
                 let mut stay = lock(&self.stay);
                 stay.is_refusal_logged = false;
+                stay.uncleared = None;
                 if stay.logged_as.is_none() {
                     tracing::info!("host {host} took slot {}", self.number);
                     stay.logged_as = Some(host);
@@ -117,6 +122,20 @@ impl Seat {
         let released = self.follower.release().await;
         self.end_lease("");
         released
+    }
+
+    /// Takes the outcome of a power-off. After an error the link goes on trying by itself.
+    pub(super) fn note_power_off(&self, outcome: Result<()>) {
+        if outcome.is_err_and(|error| error.has_cause(Cause::CardNotCleared)) {
+            lock(&self.stay).uncleared = self.follower.insertion();
+        }
+    }
+
+    /// Whether the host is to see its card as having power.
+    pub(super) fn is_active(&self) -> bool {
+        let uncleared = lock(&self.stay).uncleared;
+        self.follower.card().is_some()
+            || (uncleared.is_some() && uncleared == self.follower.insertion())
     }
 
     pub(super) fn let_go(&self) {

@@ -10,6 +10,7 @@ use secure_msg::apdu::Command;
 
 use crate::support::path::Path;
 use crate::support::process::{Sim, run};
+use crate::support::shared::Shared;
 use crate::support::{assert_has, echo, keyed, open};
 
 /// Any APDU presents its PIN, and only a reset or the loss of its power undoes that.
@@ -91,7 +92,22 @@ fn a_command_warns_once_and_fails_if_the_card_keeps_its_pin() {
     assert_eq!(done.err.matches("cards are reset instead").count(), 1, "{}", done.err);
     assert_eq!(done.ok(), "9000\n9000\n");
 
+    let sim = Sim::start("--fault ccid-error,with=FB,on=power-off,unrun,rate=1 --card echo");
+    for _ in 0..2 {
+        run(sim.host("apdu 80010000")).fails(0, "cards are reset instead");
+    }
+    let sim = Sim::start("--fault ccid-error,with=E0,on=power-off,unrun,rate=1 --card echo");
+    run(sim.host("apdu 80010000")).fails(1, "may still have power");
+
     let sim = Sim::start("--bug ignores-power-off --habit no-warm-reset --card echo");
     let failed = run(sim.host("apdu 80010000")).fails(1, "a PIN may still be presented");
     assert_eq!(failed.out, "9000\n");
+}
+
+#[test]
+fn share_and_its_host_both_tell_of_a_card_that_keeps_its_pin() {
+    let sim = Sim::start("--bug ignores-power-off --habit no-warm-reset --card echo");
+    let mut shared = Shared::start(sim.host("share"));
+    run(shared.host("apdu 80010000")).fails(1, "a PIN may still be presented");
+    assert_has(shared.process.err.line_with("a PIN may still be presented"), "WARN");
 }
