@@ -29,7 +29,9 @@ fn read(content: &[u8]) {
     }
     let _ = (secrets::pin(&path), secrets::password(&path), key_set::read(&path, ""));
     let text = text::decode(content);
-    let _ = Script::new(Manner::Checked(""), text.len()).push_file(&"", &text).map(|remark| remark.map(note));
+    let _ = Script::new(Manner::Checked(""), text.len())
+        .push_file(&"", &text)
+        .map(|remark| remark.map(note));
     let chain = certificates::chain(std::slice::from_ref(&path), note).unwrap_or_default();
     let _ = certificates::why_out_of_date(&chain);
     let _ = certificates::credentials(&chain, Some(&path), &[], note);
