@@ -230,11 +230,24 @@ fn an_upload_arrives_whole_though_its_client_has_gone_and_the_back_end_talks() {
         }
         tell.send(upload).unwrap();
     });
-    let served = Served::start(cardbridge(&format!("--reader sim serve --forward {forward}")));
+    let mut served = Served::start(cardbridge(&format!("--reader sim serve --forward {forward}")));
+    // On a busy machine openssl ends with bytes still in its own socket, which the relay's answer would
+    // wipe out. So it goes through this, whose close waits until the relay's end has them all.
+    let relays_address = served.address.clone();
+    served.address = back_end(move |client| {
+        let relay = std::net::TcpStream::connect(&relays_address).unwrap();
+        socket2::SockRef::from(&relay).set_linger(Some(PATIENCE)).unwrap();
+        std::thread::scope(|threads| {
+            threads.spawn(|| std::io::copy(&mut &relay, &mut &client));
+            std::io::copy(&mut &client, &mut &relay).unwrap();
+            relay.shutdown(Shutdown::Both).unwrap();
+        });
+        drop(relay);
+        go.send(()).unwrap();
+    });
     let mut client = served.client();
     client.send(&pattern(200_000, 4));
     client.finish().ok();
-    go.send(()).unwrap();
     assert!(uploads.recv_timeout(PATIENCE).unwrap() == pattern(200_000, 4));
 }
 
