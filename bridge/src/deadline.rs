@@ -5,6 +5,8 @@ use std::time::Duration;
 use cardbridge_runtime::{Instant, timeout_at};
 use futures_util::future::poll_immediate;
 
+/// A network may end in a serial line at 38400 baud, which takes this long over a byte.
+pub(crate) const SLOWEST_BYTE: Duration = Duration::from_micros(261);
 /// A timer that rings later than this shows that we were suspended, or busy with something else.
 const LATEST_RING: Duration = Duration::from_millis(100);
 /// How long the other end then has to show that it has been there all along.

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use cardbridge_runtime::Instant;
 
-use crate::deadline::SecondChances;
+use crate::deadline::{SLOWEST_BYTE, SecondChances};
 use crate::{Error, ErrorKind};
 
 /// Time extensions stretch a command to at most this many times its own limit.
@@ -12,8 +12,6 @@ const MAX_EXTENSION: u32 = 24;
 /// Time extensions that follow each other this closely come from the reader's clock, not from its card.
 const STEADY_GAP: Duration = Duration::from_secs(1);
 const STEADY_COUNT: u8 = 2;
-/// A network may end in a serial line at 38400 baud, which takes this long over a byte.
-const SLOWEST_BYTE: Duration = Duration::from_micros(261);
 
 /// The limits of a session's commands.
 #[derive(Clone, Copy)]

@@ -6,10 +6,10 @@ use secure_msg::class_cc::{KEEPS_SLOT, ONLY_IF_FREE};
 
 use super::commands::Commands;
 use super::request::PowerMode;
-use super::slots::pause_after;
+use super::slots::insist_while;
 use super::state::{Id, Power, PoweredCard, Turns};
 use crate::error::Cause;
-use crate::retry::{Goal, Retries, SLOT_COMMAND_TRIES};
+use crate::retry::SLOT_COMMAND_TRIES;
 use crate::{Error, ErrorKind, Result};
 
 /// Whether a slot still has its user once its card is off. A reader with several hosts wants to know.
@@ -116,17 +116,9 @@ impl Commands {
     where
         F: Future<Output = Result<T>>,
     {
-        let mut retries = Retries::new(Goal::SlotCommand);
-        loop {
-            let result = attempt().await;
-            let is_still_owed = self.publisher.power(slot) == Power::Abandoned;
-            match result {
-                Err(error) if is_still_owed && !error.ends_session() => {
-                    pause_after(error, &mut retries).await?
-                }
-                result => return result,
-            }
-        }
+        let is_still_owed =
+            |error: &Error| !error.ends_session() && self.publisher.power(slot) == Power::Abandoned;
+        insist_while(is_still_owed, attempt).await
     }
 
     /// Cuts the card's power, or else resets it. After an error the card is still owed that, unless this

@@ -233,22 +233,26 @@ impl Commands {
 
 /// Asks again while the failure may pass. Unlike an APDU, a question does no harm when it runs twice.
 async fn insist<T, F: Future<Output = Result<T>>>(ask: impl Fn() -> F) -> Result<T> {
-    let mut retries = Retries::new(Goal::SlotCommand);
-    loop {
-        match ask().await {
-            Err(error) if may_pass(&error) => pause_after(error, &mut retries).await?,
-            result => return result,
-        }
-    }
+    insist_while(may_pass, ask).await
 }
 
-/// Waits until it is time for another try, or returns the error if there is none.
-pub(super) async fn pause_after(error: Error, retries: &mut Retries) -> Result<()> {
-    let Decision::TryAt(time) = retries.handle_failure(Failure::of(&error), Instant::now()) else {
-        return Err(error);
-    };
-    sleep_until(time).await;
-    Ok(())
+/// Tries again after each error that `is_worth_a_try`, for as long as the policy allows.
+pub(super) async fn insist_while<T, F: Future<Output = Result<T>>>(
+    is_worth_a_try: impl Fn(&Error) -> bool,
+    attempt: impl Fn() -> F,
+) -> Result<T> {
+    let mut retries = Retries::new(Goal::SlotCommand);
+    loop {
+        let error = match attempt().await {
+            Err(error) if is_worth_a_try(&error) => error,
+            result => return result,
+        };
+        let Decision::TryAt(time) = retries.handle_failure(Failure::of(&error), Instant::now())
+        else {
+            return Err(error);
+        };
+        sleep_until(time).await;
+    }
 }
 
 fn may_pass(error: &Error) -> bool {

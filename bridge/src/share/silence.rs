@@ -6,8 +6,8 @@ use std::time::Duration;
 
 use tokio::time::Instant;
 
-/// A path may end in a serial line at 38400 baud, which takes this long over a byte of an answer.
-const SLOWEST_BYTE: Duration = Duration::from_micros(261);
+use crate::deadline::SLOWEST_BYTE;
+
 /// Each byte of a command that is still arriving buys this much time.
 const TIME_FOR_A_BYTE: Duration = Duration::from_millis(1);
 /// Anyone on the way can send bytes, so those of the longest frame count, and no more.
