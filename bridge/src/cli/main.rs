@@ -24,7 +24,7 @@ use crate::commands::{
 use crate::context::Context;
 use crate::io::hints::hint;
 use crate::io::signals::Signals;
-use crate::io::streams::Patience;
+use crate::io::streams::ExitWait;
 use crate::io::{log, output, progress, streams};
 
 fn main() -> ExitCode {
@@ -32,12 +32,12 @@ fn main() -> ExitCode {
     let Arguments { context, command } =
         Arguments::from_arg_matches(&matches).unwrap_or_else(|error| error.exit());
     let command = command.sorted();
-    let patience = match command {
+    let exit_wait = match command {
         Command::Service(_) => {
             streams::start_service_log(output::dropped_lines);
-            Patience::Short
+            ExitWait::Short
         }
-        Command::Task(_) => Patience::Endless,
+        Command::Task(_) => ExitWait::Endless,
     };
     if context.json && command.has_json_log() {
         output::log_json();
@@ -52,11 +52,11 @@ fn main() -> ExitCode {
             runtime.shutdown_background();
             result
         });
-    let Err(error) = result.and_then(|()| output::flush(patience)) else {
+    let Err(error) = result.and_then(|()| output::flush(exit_wait)) else {
         return ExitCode::SUCCESS;
     };
     let status = report(&error, &context);
-    let _ = output::flush(patience);
+    let _ = output::flush(exit_wait);
     status
 }
 
@@ -92,7 +92,7 @@ async fn run_and_close(context: &Context, command: Command) -> Result<()> {
     context.close_readers().await;
     match fatal {
         Some(signal) => {
-            let _ = output::flush(Patience::Short);
+            let _ = output::flush(ExitWait::Short);
             Err(signal.end_process())
         }
         None => result,

@@ -101,7 +101,8 @@ fn decode(label: &str, body: &str) -> Option<Bytes> {
     let mut strict = Text::new(String::with_capacity(2 * (label.len() + body.len() + LINE_LEN)));
     strict.extend([BEGIN, label, DASHES]);
     let digits = || body.chars().filter(|digit| !digit.is_whitespace());
-    let padding = std::iter::repeat_n('=', digits().count().wrapping_neg() % 4);
+    let count = digits().count();
+    let padding = std::iter::repeat_n('=', count.next_multiple_of(4) - count);
     for (at, digit) in digits().chain(padding).enumerate() {
         strict.extend((at % LINE_LEN == 0).then_some('\n'));
         strict.push(digit);

@@ -12,7 +12,7 @@ use tracing_subscriber::fmt::format::Writer;
 use tracing_subscriber::fmt::time::{FormatTime, SystemTime};
 
 use super::progress;
-use super::streams::{self, Patience};
+use super::streams::{self, ExitWait};
 
 static LOGS_JSON: AtomicBool = AtomicBool::new(false);
 static IS_STDOUT_A_TERMINAL: LazyLock<bool> = LazyLock::new(|| io::stdout().is_terminal());
@@ -47,8 +47,8 @@ pub(crate) async fn keep_pace() -> Result<()> {
 }
 
 /// See [`streams::flush`].
-pub(crate) fn flush(patience: Patience) -> Result<()> {
-    streams::flush(patience).map_err(unwritten)
+pub(crate) fn flush(exit_wait: ExitWait) -> Result<()> {
+    streams::flush(exit_wait).map_err(unwritten)
 }
 
 fn unwritten(cause: io::Error) -> Error {

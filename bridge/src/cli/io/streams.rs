@@ -40,14 +40,14 @@ enum LogEntry {
 
 /// How long the exit waits for a pipe that takes nothing more.
 #[derive(Clone, Copy)]
-pub(crate) enum Patience {
+pub(crate) enum ExitWait {
     /// The results are still owed.
     Endless,
     /// The program has been told to stop, or is a service.
     Short,
 }
 
-impl Patience {
+impl ExitWait {
     fn time(self) -> Duration {
         match self {
             Self::Endless => Duration::MAX,
@@ -98,16 +98,16 @@ pub(crate) async fn keep_pace() -> io::Result<()> {
     let is_behind = output().is_some_and(|output| output.unwritten() > 0)
         || TRACE.get().is_some_and(|trace| trace.unwritten() > MAX_TRACE);
     if is_behind {
-        tokio::task::spawn_blocking(|| wait_for_readers(MAX_TRACE, Patience::Endless)).await??;
+        tokio::task::spawn_blocking(|| wait_for_readers(MAX_TRACE, ExitWait::Endless)).await??;
     }
     check_stdout()
 }
 
 /// Waits for all that is yet to be written. It fails if some of stdout is lost.
-pub(crate) fn flush(patience: Patience) -> io::Result<()> {
-    let waited = wait_for_readers(0, patience);
+pub(crate) fn flush(exit_wait: ExitWait) -> io::Result<()> {
+    let waited = wait_for_readers(0, exit_wait);
     if let Some(log) = LOG.get() {
-        log.wait_until_within(0, Patience::Short.time());
+        log.wait_until_within(0, ExitWait::Short.time());
     }
     check_stdout().and(waited)
 }
@@ -141,16 +141,16 @@ fn write_in_turn(stream: Stream, mut text: &[u8]) -> io::Result<()> {
     let Some(output) = OUTPUT.get_or_init(|| Backlog::start(write).ok()) else {
         return stream.write_all(text);
     };
-    output.wait_until_within(MAX_OUTPUT, Patience::Endless.time());
+    output.wait_until_within(MAX_OUTPUT, ExitWait::Endless.time());
     output.push((stream, text.into()), text.len());
     Ok(())
 }
 
 /// It fails if stdout has not taken all in time.
-fn wait_for_readers(of_trace: usize, patience: Patience) -> io::Result<()> {
-    let is_written = output().is_none_or(|output| output.wait_until_within(0, patience.time()));
+fn wait_for_readers(of_trace: usize, exit_wait: ExitWait) -> io::Result<()> {
+    let is_written = output().is_none_or(|output| output.wait_until_within(0, exit_wait.time()));
     if let Some(trace) = TRACE.get()
-        && !trace.wait_until_within(of_trace, patience.time())
+        && !trace.wait_until_within(of_trace, exit_wait.time())
     {
         tracing::warn!("the end of the trace is lost, as nobody reads it");
     }

@@ -34,7 +34,7 @@ pub(crate) struct Order {
     pub(crate) outcome: oneshot::Sender<Result<()>>,
 }
 
-enum Delivery {
+enum OrderResult {
     Loaded,
     /// The card has turned down the PIN or the certificate, as the others would.
     Refused(Error),
@@ -45,7 +45,7 @@ enum Delivery {
 }
 
 impl CertifiedCard {
-    async fn order(&self, renewal: &Arc<Renewal>, deadline: Instant) -> Delivery {
+    async fn order(&self, renewal: &Arc<Renewal>, deadline: Instant) -> OrderResult {
         let (start, mut started) = oneshot::channel();
         let (outcome, told) = oneshot::channel();
         let wait_for_start = async {
@@ -55,21 +55,21 @@ impl CertifiedCard {
         if timeout_at(deadline, wait_for_start).await.is_err() {
             started.close();
             if started.try_recv().is_err() {
-                return Delivery::Busy;
+                return OrderResult::Busy;
             }
         }
         match told.await {
-            Ok(Ok(())) => Delivery::Loaded,
+            Ok(Ok(())) => OrderResult::Loaded,
             Ok(Err(error))
                 if error.status_word().is_some() || error.kind() == ErrorKind::Unsupported =>
             {
-                Delivery::Refused(error)
+                OrderResult::Refused(error)
             }
             Ok(Err(error)) => {
                 tracing::warn!("a card has missed a renewal: {error}");
-                Delivery::Missed
+                OrderResult::Missed
             }
-            Err(_) => Delivery::Missed,
+            Err(_) => OrderResult::Missed,
         }
     }
 }
@@ -103,15 +103,16 @@ impl CertifiedCards {
         let mut retries = Retries::new(Goal::Renewal);
         while let Some((slot, card)) = left.pop_front() {
             match card.order(&renewal, Instant::now() + retries.next_pause()).await {
-                Delivery::Loaded => loaded(&card.name, slot),
-                Delivery::Refused(error) => return Err(error.context(label(slot))),
-                Delivery::Missed => missed.push(label(slot)),
-                Delivery::Busy => {
+                OrderResult::Loaded => loaded(&card.name, slot),
+                OrderResult::Refused(error) => return Err(error.context(label(slot))),
+                OrderResult::Missed => missed.push(label(slot)),
+                OrderResult::Busy => {
                     tracing::info!(
                         "{}: a renewal waits for the card's session to end",
                         label(slot)
                     );
                     left.push_back((slot, card));
+                    // The pause has been spent in that card's queue. This only makes the next one longer.
                     retries.postpone(Instant::now());
                 }
             }

@@ -41,6 +41,13 @@ pub(super) struct Keeper {
     start: Option<oneshot::Sender<Result<NewSlots>>>,
 }
 
+/// What follows a failure that may pass, such as a break of the link.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum AfterFailure {
+    AskAgain,
+    GiveUp,
+}
+
 impl Household {
     /// Gives slots to the service. The roster is locked meanwhile, so readers are taken one by one.
     pub(super) fn hand_over(&self, slots: NewSlots) -> Result<()> {
@@ -163,9 +170,11 @@ impl Keeper {
     /// Returns how many slots the service has got.
     async fn bring_in(&mut self, reader: &Reader) -> Result<usize> {
         let (plan, number) = (self.source.plan.clone(), self.number);
-        let (household, is_persistent) = (self.household.clone(), self.source.waits());
+        let household = self.household.clone();
+        let after_failure =
+            if self.source.waits() { AfterFailure::AskAgain } else { AfterFailure::GiveUp };
         let slots = self
-            .ask(reader, is_persistent, || household.take_reader(&plan, number, reader))
+            .ask(reader, after_failure, || household.take_reader(&plan, number, reader))
             .await?;
         let slot_count = slots.slots.len();
         match self.start.take() {
@@ -188,24 +197,25 @@ impl Keeper {
         let (plan, number) = (self.source.plan.clone(), self.number);
         for slot in (0..=u8::MAX).skip(slot_count) {
             let Ok(slot) = reader.wait_for_slot(slot).await else { break };
-            let slots = self.ask(reader, true, || plan.take_gained_slot(number, &slot)).await?;
+            let slots = self
+                .ask(reader, AfterFailure::AskAgain, || plan.take_gained_slot(number, &slot))
+                .await?;
             self.household.hand_over(slots)?;
         }
         Ok(())
     }
 
-    /// If it `is_persistent`, it asks again after a failure that may pass, such as a break of the link.
     async fn ask<F: Future<Output = Result<NewSlots>>>(
         &mut self,
         reader: &Reader,
-        is_persistent: bool,
+        after_failure: AfterFailure,
         question: impl Fn() -> F,
     ) -> Result<NewSlots> {
         let mut retries = Retries::new(Goal::Taking);
         loop {
             let stalled = pin!(reader.stalled_for(START_TIME));
             let error = match self.leave_start_after(stalled, pin!(question())).await {
-                Err(error) if is_persistent => error,
+                Err(error) if after_failure == AfterFailure::AskAgain => error,
                 answer => return answer,
             };
             // The link has its own rules for when to give up, and has ended if it did.
